@@ -1,0 +1,1 @@
+"""Stages, hypnograms, recordings and the figures that are computed from them."""

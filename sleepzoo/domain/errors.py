@@ -1,0 +1,77 @@
+"""The one error and the one warning that users are meant to see."""
+
+import importlib.util
+import logging
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+log = logging.getLogger("sleepzoo")
+
+
+class SleepzooError(Exception):
+    """A mistake that the user can mend. The message gives the cause and the way out."""
+
+
+class SleepzooWarning(UserWarning):
+    """Something that was assumed, lost or is doubtful, but did not stop the job."""
+
+
+# Unlike the `warnings` module's state, these are safe in a Dask worker's threads.
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_quiet = ContextVar("quiet", default=False)
+log.addFilter(lambda record: not _quiet.get())
+
+
+def warn(message: str) -> None:
+    if (messages := _collected.get()) is None:
+        warnings.warn(message, SleepzooWarning, stacklevel=3)
+    else:
+        messages.append(message)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+@contextmanager
+def quiet(wanted: bool = True) -> Iterator[None]:
+    """Hold back the notes on each recording, which a thousand recordings would turn into noise."""
+    token = _quiet.set(wanted)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence with the known names that resemble `name`, or nothing."""
+    import difflib
+
+    names = sorted(set(known))
+    near = difflib.get_close_matches(name.lower(), names, n=3, cutoff=0.6)
+    near = near or [each for each in names if len(name) > 2 and name.lower() in each][:3]
+    return f" Did you mean {' or '.join(near)}?" if near else ""
+
+
+def is_installed(module: str) -> bool:
+    try:
+        return importlib.util.find_spec(module) is not None
+    except ImportError:
+        return False
+
+
+def require_extra(extra: str, purpose: str, *modules: str) -> None:
+    for module in modules:
+        if not is_installed(module):
+            raise SleepzooError(
+                f"{purpose} needs {module}, which is not installed. Install sleepzoo[{extra}]: "
+                f'in a checkout, pip install ".[{extra}]"'
+            )

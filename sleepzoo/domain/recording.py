@@ -1,0 +1,58 @@
+"""A recording whose samples stay where they are until they are asked for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.limits import MAX_DAYS, MAX_RATE, MAX_SECONDS, MAX_SIGNALS
+from sleepzoo.domain.stages import EPOCH_SECONDS
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    label: str
+    rate: float
+    unit: str
+    length: int
+    # From a first sample and one past the last to a new float32 array; NaN where nothing was recorded.
+    read: Callable[[int, int], np.ndarray]
+    # Why the signal cannot be used, if it cannot.
+    fault: str = ""
+    # "eeg", "eog", "emg" or "other", where the source says so apart from the label.
+    kind: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    name: str
+    signals: tuple[Signal, ...]
+    seconds: float
+    start: datetime | None = None
+    # An array's rows have no names, so they are taken in order.
+    positional: bool = False
+    simulated: bool = False
+
+    def __post_init__(self) -> None:
+        check_size(self.name, len(self.signals), self.seconds)
+
+    @property
+    def epochs(self) -> int:
+        return math.floor(self.seconds / EPOCH_SECONDS + 1e-6)
+
+
+def check_size(name: str, signals: int, seconds: float = 0) -> None:
+    if signals > MAX_SIGNALS:
+        raise SleepzooError(f"{name} has {signals:,} signals; the limit is {MAX_SIGNALS:,}.")
+    if not seconds <= MAX_SECONDS:
+        raise SleepzooError(
+            f"{name} lasts {seconds / 86_400:,.1f} days; the limit is {MAX_DAYS}. Split it into nights."
+        )
+
+
+def check_rate(name: str, rate: float) -> None:
+    if not 0 < rate <= MAX_RATE:
+        raise SleepzooError(f"{name} has a sampling rate of {rate:g} Hz; it must be above 0 and at most {MAX_RATE:,}.")

@@ -1,0 +1,65 @@
+"""Writing so that a reader, or a kill, never meets half a result."""
+
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sleepzoo.domain.errors import SleepzooError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """A hidden path beside `target`. The file or folder made there takes its place on success."""
+    draft = target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.part")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        if draft.is_dir() and target.is_dir():
+            _swap(draft, target)
+        else:
+            draft.replace(target)
+    except OSError as error:
+        raise SleepzooError(f"Cannot write {target}: {error.strerror or error}.") from error
+    finally:
+        if os.path.isdir(draft):
+            shutil.rmtree(draft, ignore_errors=True)
+        elif os.path.exists(draft):
+            draft.unlink()
+
+
+def write_atomically(target: PathLike, content: bytes | str) -> Path:
+    path = Path(target)
+    if path.is_dir():
+        raise SleepzooError(f"{path} is a folder; name a file to write.")
+    with replacing(path) as draft, draft.open("wb") as file:
+        file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+        file.flush()
+        os.fsync(file.fileno())
+    return path
+
+
+def protect(target: PathLike, inputs: Iterable[object]) -> None:
+    """Refuse a target that is one of the inputs, under whatever name."""
+    if not os.path.exists(target):
+        return
+    for source in inputs:
+        if isinstance(source, str | os.PathLike) and os.path.exists(source) and os.path.samefile(source, target):
+            raise SleepzooError(f"{target} is an input, and is never overwritten. Choose another output.")
+
+
+def sha256(path: Path) -> str:
+    import hashlib
+
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _swap(draft: Path, target: Path) -> None:
+    old = draft.with_suffix(".old")
+    target.rename(old)
+    draft.rename(target)
+    shutil.rmtree(old, ignore_errors=True)

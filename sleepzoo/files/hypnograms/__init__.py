@@ -1,0 +1,1 @@
+"""Hypnogram files: `reading` finds the format, and `writing` makes one."""

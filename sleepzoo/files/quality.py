@@ -1,0 +1,74 @@
+"""Finding the seconds in which a signal is missing, flat or clipped."""
+
+import numpy as np
+
+from sleepzoo.domain.stages import EPOCH_SECONDS
+
+MISSING, FLAT, CLIPPED = 1, 2, 4
+FAULTS = {MISSING: "missing", FLAT: "flat", CLIPPED: "clipped"}
+# Shares of a second's samples.
+MAX_MISSING = 0.1
+MAX_AT_RAILS = 0.2
+# A second is flat below this share of the usual range, however the last bit flickers.
+FLAT_SHARE = 2e-3
+# With fewer steps than this in a second, repeated extremes come from rounding and not from a rail.
+COARSE_STEPS = 32
+
+
+class Inspector:
+    """Takes a signal in blocks of whole seconds, and then judges each second against the night."""
+
+    def __init__(self, rate: float) -> None:
+        self._rate = rate
+        self._step = np.inf
+        self._parts: list[np.ndarray] = []
+
+    def add(self, block: np.ndarray, seconds: int) -> None:
+        width = int(self._rate)
+        if width * seconds == len(block):
+            rows = block.reshape(seconds, width)
+        else:
+            starts = np.minimum((np.arange(seconds) * self._rate).astype(int), len(block) - width)
+            rows = np.lib.stride_tricks.sliding_window_view(block, width)[starts]
+        high, low, missing = rows.max(1), rows.min(1), np.zeros(seconds, np.float32)
+        if (holed := np.isnan(high)).any():
+            missing[holed] = np.isnan(rows[holed]).mean(1)
+            high[holed], low[holed] = np.fmax.reduce(rows[holed], 1), np.fmin.reduce(rows[holed], 1)
+        at_rails = ((rows == high[:, None]) | (rows == low[:, None])).sum(1, dtype=np.int32) / width
+        steps = np.diff(np.sort(rows[:: max(seconds // 16, 1)], axis=None))
+        self._step = min(self._step, steps[steps > 0].min(initial=np.inf))
+        self._parts.append(np.stack([high - low, at_rails.astype(np.float32), missing]))
+
+    def verdict(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Each second's fault bits, whether it is lost, and the usual range of a second."""
+        spread, at_rails, missing = np.concatenate(self._parts, axis=1)
+        moving = spread[spread > 0]
+        usual = float(np.sort(moving)[len(moving) * 3 // 4]) if len(moving) else 0.0
+        flicker = 2.5 * self._step if usual > COARSE_STEPS * self._step else 0
+        flat = spread <= max(FLAT_SHARE * usual, flicker)
+        # A signal that only ever takes two or three values is no waveform at all.
+        flat |= (spread <= 2.5 * self._step) & (usual <= 2.5 * self._step)
+        clipped = ~flat & (at_rails > MAX_AT_RAILS) & (spread > COARSE_STEPS * self._step)
+        faults = (MISSING * (missing > 0) + FLAT * flat + CLIPPED * clipped).astype(np.uint8)
+        lost = flat | clipped | (missing > MAX_MISSING)
+        live = np.sort(spread[~lost])
+        return faults, lost, float(live[len(live) // 2]) if len(live) else 0.0
+
+
+def mend(waveform: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """Say which epochs are at least half sound, and fill their lost seconds with their sound ones.
+
+    A flat second is hundreds of decibels from any real one, and would skew every normalisation.
+    """
+    lost = lost.reshape(-1, EPOCH_SECONDS)
+    usable = lost.mean(1) <= 0.5
+    seconds = waveform.reshape(len(lost), EPOCH_SECONDS, -1)
+    for epoch in np.flatnonzero(usable & lost.any(1)):
+        holes, sound = np.flatnonzero(lost[epoch]), np.flatnonzero(~lost[epoch])
+        seconds[epoch, holes] = seconds[epoch, sound[: len(holes)]]
+    return usable
+
+
+def describe(faults: np.ndarray) -> list[str]:
+    names = ["+".join(name for bit, name in FAULTS.items() if bits & bit) for bits in range(8)]
+    return [names[bits] for bits in faults.tolist()]

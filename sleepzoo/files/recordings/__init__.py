@@ -1,0 +1,120 @@
+"""Opening a recording, whatever it is: a file known by its content, an `mne.io.Raw` or an array."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.recording import Recording
+from sleepzoo.files.recordings import edf, memory
+from sleepzoo.files.recordings.edf_header import is_edf, read_header
+
+SUFFIXES = (".edf", ".bdf", ".rec", ".fif", ".fif.gz", ".vhdr", ".set", ".hea")
+
+
+def open_recording(source: Any, rate: float | None = None, labels: Sequence[str] = ()) -> Recording:
+    is_path = isinstance(source, str | os.PathLike)
+    if not (is_path or isinstance(source, Recording) or hasattr(source, "ch_names")):
+        return memory.from_array(source, rate, labels)
+    if rate is not None or labels:
+        raise SleepzooError("`rate` and `labels` describe an array; this recording has its own.")
+    if is_path:
+        return _open_file(Path(source))
+    return source if isinstance(source, Recording) else memory.from_raw(source, "the Raw object")
+
+
+def first_bytes(path: Path, count: int = 512) -> bytes:
+    if path.exists() and not path.is_file():
+        raise SleepzooError(f"{path} is not a file.")
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise SleepzooError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def format_of(head: bytes) -> str | None:
+    if is_edf(head):
+        return "edf"
+    if head.startswith(b"\x1f\x8b"):
+        import zlib
+
+        try:
+            return "fif.gz" if format_of(zlib.decompressobj(31).decompress(head, 64)) == "fif" else None
+        except zlib.error:
+            return None
+    if head.startswith(b"\0\0\0d\0\0\0\x1f"):
+        return "fif"
+    if re.match(rb"(\xef\xbb\xbf)?Brain ?Vision[^\n]*Header File", head):
+        return "vhdr"
+    if head.startswith(b"MATLAB "):
+        return "set"
+    if re.match(rb"(#.*\n)*\S+ \d+ [\d.]+\S* \d+.*\n\S+\.(mat|dat) \d", head):
+        return "wfdb"
+    return None
+
+
+def holds_signals(path: Path) -> bool:
+    """False for an EDF+ file of annotations alone, which is a hypnogram and not a recording."""
+    try:
+        return not is_edf(first_bytes(path)) or bool(read_header(path).signals)
+    except SleepzooError:
+        return True
+
+
+def find_recordings(folder: Path) -> list[Path]:
+    return [path for path in visible_files(folder) if _suffix(path) and holds_signals(path)]
+
+
+def visible_files(folder: Path) -> list[Path]:
+    found, seen = [], set()
+    for root, folders, names in os.walk(folder, followlinks=True):
+        seen.add(os.path.realpath(root))
+        folders[:] = [
+            name
+            for name in sorted(folders)
+            if not name.startswith(".") and os.path.realpath(Path(root, name)) not in seen
+        ]
+        found += [Path(root, name) for name in names if not name.startswith(".")]
+    return sorted(found)
+
+
+def companions(path: Path) -> list[Path]:
+    """A recording's file, with those beside it that hold its samples."""
+    suffixes = {".vhdr": (".eeg", ".dat"), ".set": (".fdt",), ".hea": (".mat", ".dat")}.get(path.suffix.lower(), ())
+    return [path, *(each for suffix in suffixes if (each := path.with_suffix(suffix)).is_file())]
+
+
+def stem_of(path: Path) -> str:
+    return path.name[: -len(suffix)] if (suffix := _suffix(path)) else path.stem
+
+
+def _suffix(path: Path) -> str:
+    return next((suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix)), "")
+
+
+def _open_file(path: Path) -> Recording:
+    head = first_bytes(path)
+    match format_of(head):
+        case "edf":
+            return edf.read_recording(path)
+        case "wfdb":
+            from sleepzoo.files.recordings import wfdb
+
+            return wfdb.read_recording(path)
+        case str(kind):
+            from sleepzoo.files.recordings import through_mne
+
+            return through_mne.read_recording(path, kind)
+    hint = ""
+    if not head:
+        hint = " It is empty."
+    elif head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        hint = " It is a web page: the download may have failed or asked for a login."
+    elif path.suffix.lower() in (".eeg", ".vmrk", ".fdt", ".mat", ".dat"):
+        hint = " Give the header file (.vhdr, .set or .hea) that lies beside it."
+    raise SleepzooError(
+        f"{path} is not a recording: it is not an EDF, BDF, FIF, BrainVision, EEGLAB or WFDB file.{hint}"
+    )

@@ -1,0 +1,75 @@
+"""Recordings that the caller already holds: arrays and `mne.io.Raw` objects."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.recording import Recording, Signal, check_rate, check_size
+
+
+def from_array(samples: Any, rate: float | None, labels: Sequence[str] = ()) -> Recording:
+    try:
+        rows = np.atleast_2d(np.asarray(samples))
+    except ValueError as error:
+        raise SleepzooError("Every row of the array must have the same length.") from error
+    if rows.dtype.kind not in "fiu":
+        raise SleepzooError(
+            f"A recording is a path, an mne.io.Raw or an array of real numbers, not {type(samples).__name__} "
+            f"of {rows.dtype}."
+        )
+    if rate is None:
+        raise SleepzooError("An array needs its sampling rate and unit, as in rate=256, unit='uV'.")
+    if rows.ndim != 2 or rows.shape[0] > rows.shape[1]:
+        raise SleepzooError(f"An array must be [samples] or [channels, samples]; this one is {rows.shape}.")
+    if labels and len(labels) != len(rows):
+        raise SleepzooError(f"The array has {len(rows)} rows but {len(labels)} labels.")
+    check_rate("The array", rate)
+    check_size("The array", len(rows))
+
+    def read(row: int, start: int, stop: int) -> np.ndarray:
+        return rows[row, start:stop].astype(np.float32)
+
+    names = labels or [f"row {row}" for row in range(len(rows))]
+    signals = (Signal(name, rate, "", rows.shape[1], partial(read, row)) for row, name in enumerate(names))
+    return Recording("the array", tuple(signals), rows.shape[1] / rate, positional=not labels)
+
+
+def from_raw(raw: Any, name: str) -> Recording:
+    if not hasattr(raw, "n_times"):
+        raise SleepzooError(f"Staging needs a continuous mne.io.Raw, not {type(raw).__name__}.")
+    rate = float(raw.info["sfreq"])
+    check_rate(name, rate)
+    # MNE fills the pauses of an acquisition with zeros and marks them.
+    pauses = [
+        (round((note["onset"] - raw.first_time) * rate), round(note["duration"] * rate))
+        for note in raw.annotations
+        if note["description"] == "BAD_ACQ_SKIP"
+    ]
+
+    def read(index: int, start: int, stop: int) -> np.ndarray:
+        samples = raw.get_data(picks=[index], start=start, stop=stop, verbose="error")[0].astype(np.float32)
+        for first, count in pauses:
+            samples[max(first - start, 0) : max(first + count - start, 0)] = np.nan
+        return samples
+
+    # MNE calls every unknown channel "eeg", so that type says nothing.
+    kinds = {"eeg": "", "misc": "", "eog": "eog", "emg": "emg"}
+    signals = tuple(
+        Signal(
+            label,
+            rate,
+            "V",
+            int(raw.n_times),
+            partial(read, index),
+            fault="it is marked as bad" if label in raw.info["bads"] else "",
+            kind=kinds.get(kind, "other"),
+        )
+        for index, (label, kind) in enumerate(zip(raw.ch_names, raw.get_channel_types(), strict=True))
+    )
+    start = raw.info["meas_date"]
+    start = start and start.replace(tzinfo=None) + timedelta(seconds=raw.first_time)
+    return Recording(name, signals, int(raw.n_times) / rate, start)

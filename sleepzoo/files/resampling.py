@@ -1,0 +1,42 @@
+"""Changing a signal's rate, a block at a time."""
+
+import math
+from collections.abc import Iterable
+from itertools import chain
+
+import numpy as np
+
+
+def resample_blocks(blocks: Iterable[np.ndarray], source: float, target: float, length: int) -> np.ndarray:
+    """`length` samples at the target rate. The signal is taken to hold its end values beyond its ends."""
+    result, filled = np.empty(length, np.float32), 0
+
+    def keep(samples: np.ndarray) -> None:
+        nonlocal filled
+        count = min(len(samples), length - filled)
+        result[filled : filled + count] = samples[:count]
+        filled += count
+
+    if math.isclose(source, target):
+        for block in blocks:
+            keep(block)
+    else:
+        import soxr
+
+        stream, remaining = soxr.ResampleStream(source, target, 1), iter(blocks)
+        opening = next(remaining)
+        # soxr starts from silence, so an offset would ring.
+        first = opening[0]
+        for block in chain([opening], remaining):
+            keep(stream.resample_chunk(block - first))
+        tail = np.full(math.ceil(200 * max(source / target, 1)), block[-1] - first, np.float32)
+        keep(stream.resample_chunk(tail, last=True))
+        result[:filled] += first
+    result[filled:] = result[filled - 1]
+    return result
+
+
+def resample(rows: np.ndarray, source: float, target: float, length: int | None = None) -> np.ndarray:
+    """[channels, samples] at another rate."""
+    length = round(rows.shape[1] * target / source) if length is None else length
+    return np.stack([resample_blocks([row], source, target, length) for row in rows.astype(np.float32)])

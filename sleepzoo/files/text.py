@@ -1,0 +1,107 @@
+"""The one place where users' text files are decoded and split into cells."""
+
+import codecs
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections import Counter
+from pathlib import Path
+
+from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.limits import MAX_TEXT_BYTES
+
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+DELIMITERS = "\t;,|"
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+Row = tuple[int, list[str]]
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise SleepzooError(f"{path} is not a file.")
+        if (size := path.stat().st_size) > MAX_TEXT_BYTES:
+            raise SleepzooError(
+                f"{path} is {size / 2**20:,.0f} MiB; the limit for such a file is {MAX_TEXT_BYTES >> 20} MiB."
+            )
+        return path.read_bytes()
+    except OSError as error:
+        raise SleepzooError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path))
+
+
+def decode(content: bytes) -> str:
+    encoding = next((name for mark, name in MARKS if content.startswith(mark)), "utf-8")
+    head = content[:400]
+    if encoding == "utf-8" and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
+
+
+def fold(text: str) -> str:
+    """Lower case, without accents or odd spaces, for comparing names."""
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text)
+        text = "".join(char for char in letters if unicodedata.category(char) not in ("Mn", "Cf"))
+    return " ".join(text.casefold().split())
+
+
+def split_rows(text: str, delimiter: str | None = None) -> list[Row]:
+    """Each row that holds anything, with its line number. Cells are trimmed."""
+    if declared := re.match(r'"?sep=(.)"?[^\n]*', text):
+        delimiter, text = declared[1], text[declared.end() :]
+    delimiter = delimiter or _delimiter(text)
+    reader = csv.reader(io.StringIO(text.replace("\0", "")), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise SleepzooError(f"line {reader.line_num} is not a row of a table ({error}).") from error
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def number(cell: str) -> float | None:
+    """A finite number, written with a decimal point or a decimal comma."""
+    if not re.fullmatch(r"'?[+\-−]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", cell):
+        return None
+    value = float(cell.lstrip("'").replace(",", ".").replace("−", "-"))
+    return value if math.isfinite(value) else None
+
+
+def write_rows(rows: list[list[object]], delimiter: str = ",") -> str:
+    """A table in which no text can be taken for a spreadsheet's formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+    writer.writerows([_inert(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+def _inert(cell: object) -> object:
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(FORMULA_STARTS) and number(cell) is None:
+        return f"'{cell}"
+    return cell
+
+
+def _delimiter(text: str) -> str:
+    """The first candidate that most lines hold. Commas come late, since they may be decimal."""
+    lines = [re.sub(r'"[^"]*"', "x", line) for line in text[:200_000].split("\n") if line.strip()]
+    counts = Counter(char for line in lines for char in DELIMITERS if char in line.strip(" "))
+    best = max(counts.values(), default=0)
+    if best * 2 < len(lines) and best < 3:
+        return "\t"
+    return next((char for char in DELIMITERS if counts[char] >= 0.8 * best), "\t")
