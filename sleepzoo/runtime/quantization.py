@@ -1,0 +1,93 @@
+"""Eight-bit forms of a model's encoder and context. The front end stays in float: its range is too wide."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+
+from sleepzoo.runtime.sessions import Arrays
+
+# For each operator: which inputs are weights, and the axes along which one scale serves.
+WEIGHTS = {
+    "Conv": ((1,), (1, 2, 3)),
+    "MatMul": ((1,), (-2,)),
+    "Gemm": ((1,), (1,)),
+    "LSTM": ((1, 2), (2,)),
+    "GRU": ((1, 2), (2,)),
+}
+MIN_CONVOLUTION = 4096
+
+
+def with_int8_weights(model: onnx.ModelProto, smallest: int) -> onnx.ModelProto:
+    """Weights of at least `smallest` values are stored in eight bits, and widened when the model loads."""
+    result = onnx.ModelProto()
+    result.CopyFrom(model)
+    graph, widening = result.graph, []
+    axes = {
+        node.input[at]: WEIGHTS[node.op_type][1]
+        for node in graph.node
+        if node.op_type in WEIGHTS
+        for at in WEIGHTS[node.op_type][0]
+    }
+    for tensor in list(graph.initializer):
+        values, name = numpy_helper.to_array(tensor), tensor.name
+        if name not in axes or values.dtype != np.float32 or values.size < smallest or values.ndim < 2:
+            continue
+        # A Fourier kernel is a convolution of one input, and needs every digit.
+        if values.ndim == 3 and axes[name] == WEIGHTS["Conv"][1] and values.shape[1] == 1:
+            continue
+        shared = tuple(axis for axis in axes[name] if axis < values.ndim)
+        scale = np.maximum(np.abs(values).max(shared, keepdims=True), 1e-30) / np.float32(127)
+        tensor.CopyFrom(numpy_helper.from_array(np.round(values / scale).astype(np.int8), f"{name}_int8"))
+        graph.initializer.append(numpy_helper.from_array(scale, f"{name}_scale"))
+        widening += [
+            helper.make_node("Cast", [f"{name}_int8"], [f"{name}_wide"], to=onnx.TensorProto.FLOAT),
+            helper.make_node("Mul", [f"{name}_wide", f"{name}_scale"], [name]),
+        ]
+    nodes = [*widening, *graph.node]
+    del graph.node[:]
+    graph.node.extend(nodes)
+    return result
+
+
+def with_int8_convolutions(model: onnx.ModelProto, examples: Sequence[Arrays]) -> onnx.ModelProto:
+    """Large convolutions computed in eight bits, over the ranges that the examples reach."""
+    from onnxruntime import quantization
+
+    shapes = {tensor.name: tensor.dims for tensor in model.graph.initializer}
+    large = [
+        node.name
+        for node in model.graph.node
+        if node.op_type == "Conv"
+        and np.prod(shape := shapes.get(node.input[1], [0, 0])) >= MIN_CONVOLUTION
+        and shape[1] > 1
+    ]
+    if not large:
+        return model
+
+    class Examples(quantization.CalibrationDataReader):
+        feeds: Iterator[Arrays] = (
+            {each.name: example[each.name] for each in model.graph.input} for example in examples
+        )
+
+        def get_next(self) -> Arrays | None:
+            return next(self.feeds, None)
+
+    # The quantizer lectures on the root logger.
+    logging.disable(logging.WARNING)
+    try:
+        with TemporaryDirectory() as folder:
+            source, target = Path(folder, "float.onnx"), Path(folder, "int8.onnx")
+            source.write_bytes(model.SerializeToString())
+            quantization.quantize_static(
+                source, target, Examples(), nodes_to_quantize=large, op_types_to_quantize=["Conv"], per_channel=True,
+                # Seven-bit weights cannot overflow on processors without VNNI.
+                reduce_range=True, activation_type=quantization.QuantType.QUInt8,
+            )  # fmt: skip
+            return onnx.load_model_from_string(target.read_bytes())
+    finally:
+        logging.disable(logging.NOTSET)

@@ -1,0 +1,72 @@
+"""Running one ONNX graph, which may come from a stranger."""
+
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import onnxruntime
+
+from sleepzoo.domain.errors import SleepzooError
+
+# A graph cannot point to another file, or use another operator set, without spelling one of these.
+TELLTALES = (b"location", b"com.microsoft", b"ai.onnx.", b"org.pytorch")
+
+Arrays = Mapping[str, np.ndarray]
+
+
+class Session:
+    def __init__(self, graph: bytes, source: str, threads: int | None = None) -> None:
+        self._source = source
+        if any(word in graph for word in TELLTALES):
+            check_graph(graph, source)
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = threads or min(available_cores(), 8)
+        options.log_severity_level = 4
+        options.add_session_config_entry("session.load_model_format", "ONNX")
+        # Three graphs take turns, and an idle one must not spin on the others' cores.
+        options.add_session_config_entry("session.force_spinning_stop", "1")
+        try:
+            self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+        except Exception as error:  # ONNX Runtime's errors share no narrower class.
+            raise SleepzooError(f"{source} is not an ONNX model that can be run here: {error}") from error
+        self._inputs = [each.name for each in self._session.get_inputs()]
+        self._outputs = [each.name for each in self._session.get_outputs()]
+
+    @property
+    def metadata(self) -> dict[str, str]:
+        return self._session.get_modelmeta().custom_metadata_map
+
+    def __call__(self, inputs: Arrays) -> dict[str, np.ndarray]:
+        try:
+            outputs = self._session.run(None, {name: inputs[name] for name in self._inputs})
+        except Exception as error:
+            raise SleepzooError(f"{self._source} failed to run: {error}") from error
+        return dict(zip(self._outputs, outputs, strict=True))
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def check_graph(graph: bytes, source: str) -> None:
+    """Refuse a graph that is not whole in itself, or that uses anything but standard operators."""
+    import onnx
+
+    try:
+        model = onnx.load_model_from_string(graph)
+    except Exception as error:
+        raise SleepzooError(f"{source} is not an ONNX model.") from error
+    for part in _messages(model):
+        if isinstance(part, onnx.TensorProto) and (part.external_data or part.data_location):
+            raise SleepzooError(f"{source} refers to external data. A model may not read other files.")
+        if isinstance(part, onnx.NodeProto) and part.domain not in ("", "ai.onnx"):
+            raise SleepzooError(f"{source} uses {part.domain}.{part.op_type}, which is not a standard operator.")
+
+
+def _messages(message: Any) -> Iterator[Any]:
+    yield message
+    for field, value in message.ListFields():
+        if field.message_type is not None:
+            for child in [value] if hasattr(value, "ListFields") else value:
+                yield from _messages(child)

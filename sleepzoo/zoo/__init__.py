@@ -1,0 +1,1 @@
+"""Which models exist and where their weights are kept."""

@@ -1,0 +1,101 @@
+"""A folder of trained weights. It holds data only, and only the files named here are ever opened."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.limits import MAX_MODEL_BYTES
+from sleepzoo.files.atomic import sha256, write_atomically
+from sleepzoo.files.text import read_text
+from sleepzoo.zoo.config import FORMAT_VERSION, Config
+
+CONFIG, CARD = "config.json", "README.md"
+WEIGHTS, REFERENCE = "model.safetensors", "reference.safetensors"
+GRAPHS = ("front.onnx", "encoder.onnx", "context.onnx")
+HASHED = (WEIGHTS, *GRAPHS, REFERENCE)
+FILES = (CONFIG, CARD, *HASHED)
+# The metadata entry of an exported file that holds its config.
+CONFIG_KEY = "sleepzoo"
+
+
+@dataclass(frozen=True)
+class Bundle:
+    folder: Path
+    config: Config
+
+    @property
+    def digest(self) -> str:
+        """Identifies what the model computes, whatever is said about it."""
+        config = self.config
+        facts = [config.files, config.inputs, config.window, config.stride, config.pooling, config.margin]
+        return hashlib.sha256(msgspec.json.encode(facts, order="sorted")).hexdigest()
+
+    def read(self, name: str) -> bytes:
+        path = self.folder / name
+        content = read_model_file(_inside(path))
+        if hashlib.sha256(content).hexdigest() != self.config.files[name]:
+            raise SleepzooError(f"{path} is damaged: its SHA-256 is not the one in {CONFIG}. Get the model again.")
+        return content
+
+
+def open_bundle(folder: Path) -> Bundle:
+    if not (folder / CONFIG).exists():
+        raise SleepzooError(f"{folder} is not a sleepzoo bundle: it has no {CONFIG}.")
+    return Bundle(folder, parse_config(read_text(_inside(folder / CONFIG)), str(folder)))
+
+
+def parse_config(text: str, source: str) -> Config:
+    try:
+        fields = msgspec.json.decode(text, type=dict)
+        version = fields.get("format_version")
+        if type(version) is not int or version < 1:
+            raise SleepzooError(f"{source} is not a sleepzoo bundle: its {CONFIG} has no format_version.")
+        check_version(version, source)
+        config = msgspec.convert(fields, Config)
+    except (msgspec.MsgspecError, RecursionError) as error:
+        raise SleepzooError(f"The {CONFIG} of {source} is not valid: {error}.") from error
+    if set(config.files) != set(HASHED):
+        raise SleepzooError(f"The {CONFIG} of {source} must list exactly these files: {', '.join(HASHED)}.")
+    return config
+
+
+def exported_config(metadata: dict[str, str], path: Path) -> Config:
+    if CONFIG_KEY not in metadata:
+        raise SleepzooError(f"{path} is an ONNX model, but not one that `sleepzoo export` wrote.")
+    return parse_config(metadata[CONFIG_KEY], str(path))
+
+
+def check_version(version: int, source: object) -> None:
+    if version > FORMAT_VERSION:
+        raise SleepzooError(
+            f"{source} has format {version}, and this sleepzoo reads up to {FORMAT_VERSION}. Upgrade sleepzoo."
+        )
+
+
+def seal(folder: Path, config: Config) -> Bundle:
+    """Finish a folder that has the hashed files: write its card, and its config last."""
+    from sleepzoo.zoo.cards import bundle_card
+
+    config = msgspec.structs.replace(config, files={name: sha256(folder / name) for name in HASHED})
+    write_atomically(folder / CARD, bundle_card(config))
+    write_atomically(folder / CONFIG, msgspec.json.format(msgspec.json.encode(config)) + b"\n")
+    return Bundle(folder, config)
+
+
+def read_model_file(path: Path) -> bytes:
+    if not path.is_file():
+        raise SleepzooError(f"{path} is missing.")
+    if path.stat().st_size > MAX_MODEL_BYTES:
+        raise SleepzooError(f"{path} is larger than the limit of {MAX_MODEL_BYTES >> 30} GiB.")
+    return path.read_bytes()
+
+
+def _inside(path: Path) -> Path:
+    if path.is_symlink():
+        raise SleepzooError(
+            f"{path} is a link, and a bundle may not point outside its folder. Copy the file in its place."
+        )
+    return path

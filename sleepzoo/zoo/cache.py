@@ -1,0 +1,92 @@
+"""Where pulled models are kept, and how a model's name becomes a place on disk."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.files.atomic import PathLike, replacing
+from sleepzoo.zoo.bundle import HASHED, open_bundle
+from sleepzoo.zoo.contract import Embedded, Setup
+from sleepzoo.zoo.registry import Entry, find_weights
+
+HUB_PREFIX = "hf:"
+
+
+def home() -> Path:
+    if chosen := os.environ.get("SLEEPZOO_HOME"):
+        return Path(chosen).expanduser().absolute()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sleepzoo"
+
+
+def folder_of(entry: Entry) -> Path:
+    return entry.weights.folder if isinstance(entry.weights, Embedded) else home() / "models" / entry.name
+
+
+def status_of(entry: Entry) -> str:
+    if isinstance(entry.weights, Embedded):
+        return "embedded"
+    if (folder_of(entry) / "config.json").is_file():
+        return "cached"
+    return "unpublished" if isinstance(entry.weights, Setup) else "pullable"
+
+
+def local_path(model: PathLike) -> Path | None:
+    """The path, if `model` is meant as one. A mere folder that shares a model's name is not."""
+    name, path = str(model), Path(model).expanduser()
+    if name.startswith(HUB_PREFIX):
+        return None
+    if isinstance(model, os.PathLike) or "/" in name or os.sep in name or name.lower().endswith(".onnx"):
+        if not path.exists():
+            hub_like = name.count("/") == 1 and not name.startswith((".", "/"))
+            raise SleepzooError(f"{name} does not exist." + (f" For the Hub, write hf:{name}." if hub_like else ""))
+        return path
+    return path if os.path.exists(path / "config.json") else None
+
+
+def locate(model: PathLike) -> Path:
+    """The bundle folder or ONNX file that `model` means. It never downloads."""
+    if path := local_path(model):
+        return path
+    if str(model).startswith(HUB_PREFIX):
+        from sleepzoo.zoo import hub
+
+        if path := hub.cached(hub.parse_address(str(model))):
+            return path
+    elif status_of(entry := find_weights(str(model))) in ("embedded", "cached"):
+        return folder_of(entry)
+    raise SleepzooError(f"{model} is not on this machine. Get it with `sleepzoo pull {model}`.")
+
+
+@contextmanager
+def locked(target: Path) -> Iterator[None]:
+    """Sole right to make `target`. The lock dies with its process, whose drafts are then swept away."""
+    from filelock import FileLock
+
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(target.with_name(f".{target.name}.lock")).acquire()
+    except OSError as error:
+        raise SleepzooError(f"Cannot write to {target.parent}: {error.strerror}.") from error
+    with lock:
+        for stale in target.parent.glob(f".{target.name[:100]}.????????.*"):
+            shutil.rmtree(stale, ignore_errors=True)
+        yield
+
+
+@contextmanager
+def drafting(target: Path) -> Iterator[Path]:
+    """An empty folder that becomes `target` only if the block succeeds."""
+    with replacing(target) as draft:
+        draft.mkdir()
+        yield draft
+
+
+def is_whole(folder: Path) -> bool:
+    try:
+        bundle = open_bundle(folder)
+        return all(bundle.read(name) for name in HASHED)
+    except SleepzooError:
+        return False

@@ -1,0 +1,71 @@
+"""The contents of a bundle's config.json."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from sleepzoo.domain.limits import MAX_SIGNALS, MAX_WINDOW
+
+FORMAT_VERSION = 1
+
+Name = Annotated[str, Meta(pattern=r"^[a-z0-9][a-z0-9_.-]{0,191}\Z")]
+Epochs = Annotated[int, Meta(ge=1, le=MAX_WINDOW)]
+
+
+class Result(Struct, frozen=True):
+    """A figure that was measured on these very weights."""
+
+    dataset: str
+    method: str
+    epochs: int
+    accuracy: float | None
+    kappa: float | None
+    macro_f1: float | None
+
+
+class About(Struct, frozen=True, kw_only=True):
+    """Where weights came from. It never holds a subject's name or id, or a path."""
+
+    name: Name
+    licence: str = "unknown"
+    attribution: str = ""
+    training_data: str = ""
+    derivations: list[str] = []
+    training: dict[str, Any] = {}
+    # Adapted to one person, so health data.
+    personal: bool = False
+    caution: str = ""
+    results: list[Result] = []
+    citation: str = ""
+    paper_figures: list[str] = []
+    departures: list[str] = []
+
+
+class Inputs(Struct, frozen=True, kw_only=True):
+    channels: Annotated[list[str], Meta(min_length=1, max_length=MAX_SIGNALS)]
+    any_channels: bool
+    rate: Annotated[int, Meta(ge=1, le=4096)]
+    unit: Literal["uV"] = "uV"
+    needs_calibration: bool
+
+
+class Config(Struct, frozen=True, kw_only=True):
+    format_version: int = FORMAT_VERSION
+    architecture: Name
+    options: dict[str, Any]
+    parameters: int
+    inputs: Inputs
+    stages: tuple[Literal["W"], Literal["N1"], Literal["N2"], Literal["N3"], Literal["REM"]] = (
+        "W", "N1", "N2", "N3", "REM",
+    )  # fmt: skip
+    window: Epochs
+    stride: Epochs
+    pooling: Literal["log", "probability"]
+    # Samples on each side of a stretch that its filters need.
+    margin: Annotated[int, Meta(ge=0, le=2**22)]
+    about: About
+    files: dict[str, str] = {}
+
+    def __post_init__(self) -> None:
+        if self.stride > self.window:
+            raise ValueError("stride exceeds window")

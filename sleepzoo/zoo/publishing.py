@@ -1,0 +1,59 @@
+"""Sending a bundle to the Hub."""
+
+import os
+
+from sleepzoo.domain.errors import SleepzooError, log, warn
+from sleepzoo.files.text import read_text
+from sleepzoo.zoo.bundle import CARD, CONFIG, HASHED, Bundle
+from sleepzoo.zoo.cards import LOCAL_ADDRESS, bundle_card
+from sleepzoo.zoo.hub import Address, explaining, parse_address
+from sleepzoo.zoo.registry import find_entry
+
+HEALTH_DATA = "These weights were adapted to one person, so they are health data."
+
+
+class NeedsConsent(SleepzooError):
+    """A personalized model was about to become public."""
+
+
+def push(bundle: Bundle, repo: str | None, public: bool, personal_ok: bool) -> str:
+    from huggingface_hub import CommitOperationAdd, HfApi
+
+    api, about = HfApi(library_name="sleepzoo"), bundle.config.about
+    repo = (repo or about.name).removeprefix("hf:")
+    if "/" not in repo:
+        with explaining(Address(repo)):
+            repo = f"{os.environ.get('SLEEPZOO_HUB_OWNER') or api.whoami()['name']}/{repo}"
+    address, name = parse_address(repo), repo.split("/")[1]
+    if address.revision != "main":
+        raise SleepzooError("A push goes to the main branch; leave out the @revision.")
+    if name.lower() != about.name and find_entry(name.lower()):
+        raise SleepzooError(f"{name} is the name of other weights in the catalogue; this bundle is {about.name}.")
+
+    def require_consent(is_public: bool) -> None:
+        if about.personal and is_public and not personal_ok:
+            raise NeedsConsent(f"{HEALTH_DATA} {address} would show them to everyone.")
+
+    if about.personal:
+        warn(HEALTH_DATA)
+    require_consent(public)
+    with explaining(address):
+        api.create_repo(address.repo, private=not public, exist_ok=True)
+        # A repository that was already there keeps its visibility, whatever was asked.
+        is_public = not api.model_info(address.repo).private
+    require_consent(is_public)
+    if is_public and not public:
+        raise SleepzooError(f"{address} already exists and is public. Push with --public, or choose another name.")
+    if public and not is_public:
+        warn(f"{address} already exists and stays private. Its settings page on the Hub can make it public.")
+
+    # The user may have added to the card, so theirs goes up, with the snippet pointing at its new home.
+    card = bundle.folder / CARD
+    text = read_text(card) if card.is_file() and not card.is_symlink() else bundle_card(bundle.config)
+    files = {name: bundle.read(name) for name in HASHED}
+    files |= {CONFIG: (bundle.folder / CONFIG).read_bytes(), CARD: text.replace(LOCAL_ADDRESS, str(address)).encode()}
+    with explaining(address):
+        operations = [CommitOperationAdd(name, content) for name, content in files.items()]
+        commit = api.create_commit(address.repo, operations, commit_message=f"Publish {about.name}")
+    log.info(f"Pushed {about.name} to a {'public' if is_public else 'private'} repository, as commit {commit.oid}.")
+    return str(address)
