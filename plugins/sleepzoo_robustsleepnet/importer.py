@@ -1,0 +1,37 @@
+"""Reading the authors' checkpoint, which is a plain tar despite its name."""
+
+import io
+import re
+import tarfile
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+RENAMES = {
+    r"encoder_eeg\.encoder\.filter_reduction": "bands",
+    r"encoder_eeg\.encoder\.channel_attention\.attention_": "channel_heads.",
+    r"encoder_eeg\.encoder\.gru": "frames",
+    r"reducer_eeg\.reduction": "reduce",
+    r"reducer_eeg\.attention": "frame_attention",
+    r"sequence_encoder\.encoder\.0": "context.0",
+    r"sequence_encoder\.encoder\.1": "context.2",
+    "residual_connection": "skip",
+    "context_matrix": "project",
+    "context_vector": "score",
+    "classifier": "classify",
+}
+
+
+def read_checkpoint(folder: Path) -> dict[str, Tensor]:
+    with tarfile.open(folder / "best_model.gz") as archive:
+        member = archive.extractfile("state.torch")
+        content = member.read() if member else b""
+    state = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+    return {_rename(name): value for name, value in state.items()}
+
+
+def _rename(name: str) -> str:
+    for theirs, ours in RENAMES.items():
+        name = re.sub(theirs, ours, name)
+    return name

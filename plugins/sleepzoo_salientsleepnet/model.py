@@ -1,0 +1,53 @@
+"""The network, its preprocessing and its recipe."""
+
+import torch
+from torch import Tensor, nn
+
+from sleepzoo.nn import HighPass, Network, Options, Preprocessing, Recipe, TimeConv, Waveform
+from sleepzoo_salientsleepnet.stream import Stream
+
+FEATURES, SAMPLES, MIN_WINDOW = 16, 3000, 11
+
+RECIPE = Recipe(learning_rate=1e-3, batch_size=8, passes=60, window_stride=20, class_weights=(1, 1.8, 1, 1.25, 1.2))
+
+
+def preprocessing(options: Options) -> Preprocessing:
+    filters = [HighPass(options.rate, options.highpass)] if options.highpass else []
+    return Preprocessing(options, Waveform(options.scaling), filters=filters)
+
+
+class MultimodalAttention(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.excite = nn.Sequential(nn.Linear(FEATURES, 4), nn.ReLU(), nn.Linear(4, FEATURES), nn.Sigmoid())
+
+    def forward(self, streams: list[Tensor]) -> Tensor:
+        fused = streams[0] if len(streams) == 1 else streams[0] + streams[1] + streams[0] * streams[1]
+        return fused * self.excite(fused.mean((2, 3)))[:, :, None, None]
+
+
+class SalientSleepNet(Network):
+    """It reads a window as one long signal, so all of the work is in `combine`."""
+
+    parts = {"softmax": ("pointwise", "classify")}
+
+    def __init__(self, options: Options) -> None:
+        super().__init__()
+        if len(options.channels) > 2 or options.window < MIN_WINDOW or not 0 < options.mse_width <= 8:
+            raise ValueError(f"it takes 1 or 2 channels, a window of at least {MIN_WINDOW}, and an mse_width up to 8")
+        self.window = options.window
+        self.streams = nn.ModuleList(Stream(options.nested, options.mse * options.mse_width) for _ in options.channels)
+        self.attention = MultimodalAttention() if options.mma else None
+        self.pointwise = TimeConv(FEATURES * (1 if options.mma else len(self.streams)), FEATURES, 1)
+        self.classify = TimeConv(FEATURES, 5, 5)
+
+    def combine(self, encoded: Tensor) -> Tensor:
+        signals = [encoded[:, :, row].reshape(-1, 1, 1, self.window * SAMPLES) for row in range(len(self.streams))]
+        streams = [stream(signal) for stream, signal in zip(self.streams, signals, strict=True)]
+        fused = self.attention(streams) if self.attention else torch.cat(streams, 1)
+        if not self.training:
+            strength = torch.stack([each.abs().mean(1).reshape(-1, self.window, SAMPLES) for each in streams], 2)
+            self.reveal("samples", strength)
+        pointwise = torch.tanh(self.pointwise(fused))
+        by_epoch = pointwise.permute(0, 2, 3, 1).reshape(-1, self.window, SAMPLES, FEATURES).mean(2)
+        return self.classify(by_epoch.transpose(1, 2)[:, :, None])[:, :, 0].transpose(1, 2)

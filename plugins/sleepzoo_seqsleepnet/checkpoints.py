@@ -1,0 +1,52 @@
+"""The authors' three TensorFlow checkpoints."""
+
+from sleepzoo.plugin import Converted, Download
+
+REPOSITORY = "https://raw.githubusercontent.com/pquochuy/sleep_transfer_learning"
+COMMIT = "d6983bb5d7584c521993513b0bb2b82b6db8fe52"
+INDEX, DATA = "pretrained_model.ckpt.index", "pretrained_model.ckpt.data-00000-of-00001"
+
+
+def _mass(tag: str, folder: str, channels: list[str], derivations: list[str], *hashes: str) -> Converted:
+    base = f"{REPOSITORY}/{COMMIT}/seqsleepnet/tensorflow/__pretrained_models/{folder}/checkpoint"
+    return Converted(
+        tag=tag,
+        files=[Download(name, f"{base}/{name}", sha256) for name, sha256 in zip((INDEX, DATA), hashes, strict=True)],
+        convert="sleepzoo_seqsleepnet.importer:read_checkpoint",
+        licence="CC-BY-NC-4.0",
+        attribution=(
+            "Non-commercial use only. Weights by Phan et al., Towards more accurate automatic sleep staging "
+            "via deep transfer learning."
+        ),
+        training_data="MASS, 200 subjects.",
+        options={"channels": channels},
+        derivations=derivations,
+    )
+
+
+CHECKPOINTS = (
+    _mass(
+        "mass",
+        "1chan_eeg",
+        ["eeg"],
+        ["C4-A1"],
+        "ac16344b6392c39c6f58f62bad8fb207e41b9864b73308429fcad99e1d29719e",
+        "4707eae8d549f83502035772ed75635fa50c068662349406c31b6766be99c7c0",
+    ),
+    _mass(
+        "mass-eog",
+        "1chan_eog",
+        ["eog:ROC-LOC"],
+        ["ROC-LOC"],
+        "3e29f0dc0bd8905ae783c346a3f1cdaf34ee37884f77ede9ec0c7f6d3ad7977c",
+        "6ef7909ebc2a81aa09a170551e33360d73b4628731470540add69818f0ff79a5",
+    ),
+    _mass(
+        "mass-eeg-eog",
+        "2chan_eegeog",
+        ["eeg", "eog:ROC-LOC"],
+        ["C4-A1", "ROC-LOC"],
+        "8c047dddfdb989957dc18d254907fddf9054b76b86b5d3c9bcccb6608f48af4b",
+        "fce0cd5e704f96a408b1de0f39a3f3d510e6a8cb85574a3a6137478877cdb410",
+    ),
+)

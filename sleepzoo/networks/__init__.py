@@ -1,0 +1,1 @@
+"""The torch side of a model. Plugins import these names from `sleepzoo.nn`."""

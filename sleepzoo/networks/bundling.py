@@ -1,0 +1,67 @@
+"""Writing a torch model as a bundle, and proving that the bundle computes the same."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import safetensors.numpy
+import safetensors.torch
+
+from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.simulation import probe
+from sleepzoo.files.atomic import write_atomically
+from sleepzoo.networks.assembly import Assembly, assemble
+from sleepzoo.networks.tracing import config_of, eager_pipeline, trace_graphs
+from sleepzoo.runtime.model import REFERENCE_TOLERANCE
+from sleepzoo.runtime.pipeline import Pipeline
+from sleepzoo.runtime.sessions import Session, check_graph
+from sleepzoo.zoo.bundle import GRAPHS, REFERENCE, WEIGHTS, Bundle, seal
+from sleepzoo.zoo.cards import about_entry
+from sleepzoo.zoo.config import About
+from sleepzoo.zoo.contract import Converted
+from sleepzoo.zoo.download import download
+from sleepzoo.zoo.registry import Entry, load_part
+
+REFERENCE_EPOCHS = 5
+
+
+def write_bundle(assembly: Assembly, about: About, folder: Path) -> Bundle:
+    assembly.modules.cpu()
+    graphs, eager = trace_graphs(assembly), eager_pipeline(assembly)
+    for graph in graphs:
+        check_graph(graph, about.name)
+    exported = Pipeline(eager.config, *(Session(graph, about.name) for graph in graphs))
+    channels, rate, window = (len(assembly.options["channels"]), assembly.architecture.rate, eager.config.window)
+    signal = probe(channels, REFERENCE_EPOCHS, rate)
+    expected = _compare(eager, exported, signal)
+    _compare(eager, exported, probe(3 if assembly.architecture.any_channels else channels, window + 2, rate))
+    # Measured rather than declared, so that it holds for every option of every plugin.
+    needs_calibration = bool(np.abs(exported.predict(signal * 64) - expected).max() > REFERENCE_TOLERANCE)
+
+    for name, graph in zip(GRAPHS, graphs, strict=True):
+        write_atomically(folder / name, graph)
+    write_atomically(folder / WEIGHTS, safetensors.torch.save(assembly.state()))
+    write_atomically(folder / REFERENCE, safetensors.numpy.save({"signal": signal, "probabilities": expected}))
+    return seal(folder, config_of(assembly, about, needs_calibration))
+
+
+def convert(entry: Entry, weights: Converted, folder: Path) -> None:
+    """Download the authors' checkpoint, and write it as a bundle."""
+    with TemporaryDirectory(dir=folder) as downloads:
+        for file in weights.files:
+            download(entry.name, file, Path(downloads))
+        state = load_part(entry.architecture, weights.convert)(Path(downloads))
+    assembly = assemble(entry.architecture, weights.options)
+    assembly.network.load_state_dict(state)
+    write_bundle(assembly, about_entry(entry), folder)
+
+
+def _compare(eager: Pipeline, exported: Pipeline, signal: np.ndarray) -> np.ndarray:
+    expected = eager.predict(signal)
+    gap = np.abs(exported.predict(signal) - expected).max()
+    if not gap <= REFERENCE_TOLERANCE:
+        raise SleepzooError(
+            f"{eager.config.architecture} gives other probabilities in ONNX than in torch (by {gap:.2g}, at "
+            f"{len(expected)} epochs). The export records one run: do not branch on values or on the batch size."
+        )
+    return expected

@@ -1,0 +1,91 @@
+"""Bidirectional LSTMs over [batch, steps, features], with or without recurrent batch normalisation."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+EPSILON = 1e-5
+DECAY = 0.95
+
+
+class BiLSTM(nn.Module):
+    """Gives [batch, steps, 2 × size], forward direction first. Dropout falls on inputs and outputs."""
+
+    def __init__(self, inputs: int, size: int, steps: int, batch_norm: bool = True, dropout: float = 0.0) -> None:
+        super().__init__()
+        self.dropout = dropout
+        self.cells = (
+            _NormalisedCells(inputs, size, steps)
+            if batch_norm
+            else nn.LSTM(inputs, size, batch_first=True, bidirectional=True)
+        )
+
+    def forward(self, sequence: Tensor) -> Tensor:
+        if isinstance(self.cells, nn.LSTM):
+            outputs = self.cells(functional.dropout(sequence, self.dropout, self.training))[0]
+        else:
+            steps_first = sequence.transpose(0, 1)
+            both = torch.stack([steps_first, steps_first.flip(0)], 1)
+            states = self.cells(functional.dropout(both, self.dropout, self.training))
+            outputs = torch.cat([states[:, 0], states[:, 1].flip(0)], 2).transpose(0, 1)
+        return functional.dropout(outputs, self.dropout, self.training)
+
+
+class _StepNorm(nn.Module):
+    """Batch normalisation of [2, batch, features] with running statistics for each time step."""
+
+    mean: Tensor
+    variance: Tensor
+
+    def __init__(self, steps: int, features: int, offset: bool = True) -> None:
+        super().__init__()
+        self.scale = nn.Parameter(torch.full((2, 1, features), 0.1))
+        self.offset = nn.Parameter(torch.zeros(2, 1, features)) if offset else None
+        self.register_buffer("mean", torch.zeros(steps, 2, 1, features))
+        self.register_buffer("variance", torch.ones(steps, 2, 1, features))
+
+    def forward(self, values: Tensor, step: int) -> Tensor:
+        if self.training:
+            values = values.float()
+            mean = values.mean(1, keepdim=True)
+            centred = values - mean
+            variance = (centred * centred).mean(1, keepdim=True)
+            with torch.no_grad():
+                self.mean[step].lerp_(mean, 1 - DECAY)
+                self.variance[step].lerp_(variance, 1 - DECAY)
+        else:
+            centred, variance = values - self.mean[step], self.variance[step]
+        scaled = centred * (self.scale / (variance + EPSILON).sqrt())
+        return scaled if self.offset is None else scaled + self.offset
+
+
+class _NormalisedCells(nn.Module):
+    """Both directions at once, over [steps, 2, batch, features]. The gates are forget, input, output, candidate."""
+
+    def __init__(self, inputs: int, size: int, steps: int) -> None:
+        super().__init__()
+        self.size, self.steps = size, steps
+        self.input_weight = nn.Parameter(_orthogonal(inputs, 4 * size))
+        self.hidden_weight = nn.Parameter(_orthogonal(size, 4 * size))
+        self.input_norm = _StepNorm(steps, 4 * size, offset=False)
+        self.hidden_norm = _StepNorm(steps, 4 * size)
+        self.cell_norm = _StepNorm(steps, size)
+        self.hidden_norm.get_parameter("offset").data[..., :size] = 1
+
+    def forward(self, sequence: Tensor) -> Tensor:
+        hidden = cell = sequence.new_zeros(2, sequence.shape[2], self.size)
+        states = []
+        for step, inputs in enumerate(sequence.unbind(0)):
+            row = min(step, self.steps - 1)
+            gates = self.input_norm(inputs @ self.input_weight, row) + self.hidden_norm(
+                hidden @ self.hidden_weight, row
+            )
+            forget, admit, emit, candidate = gates.split(self.size, 2)
+            cell = forget.sigmoid() * cell + admit.sigmoid() * candidate.tanh()
+            hidden = emit.sigmoid() * self.cell_norm(cell, row).tanh()
+            states.append(hidden)
+        return torch.stack(states)
+
+
+def _orthogonal(rows: int, columns: int) -> Tensor:
+    return torch.stack([nn.init.orthogonal_(torch.empty(rows, columns)) for _ in range(2)])

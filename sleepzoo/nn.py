@@ -1,0 +1,35 @@
+"""What a plugin's torch parts are made of. It needs the `train` extra."""
+
+from sleepzoo.networks.assembly import create, restore
+from sleepzoo.networks.base import Network
+from sleepzoo.networks.filters import FIR, BandPass, Filter, HighPass
+from sleepzoo.networks.layers import Attention, TimeConv, TimeNorm
+from sleepzoo.networks.objective import Objective, cross_entropy
+from sleepzoo.networks.preprocessing import Options, Preprocessing
+from sleepzoo.networks.recurrent import BiLSTM
+from sleepzoo.networks.time_frequency import TimeFrequencyEncoder
+from sleepzoo.networks.views import Spectrogram, View, Waveform
+from sleepzoo.zoo.recipe import Recipe
+
+__all__ = [
+    "FIR",
+    "Attention",
+    "BandPass",
+    "BiLSTM",
+    "Filter",
+    "HighPass",
+    "Network",
+    "Objective",
+    "Options",
+    "Preprocessing",
+    "Recipe",
+    "Spectrogram",
+    "TimeConv",
+    "TimeFrequencyEncoder",
+    "TimeNorm",
+    "View",
+    "Waveform",
+    "create",
+    "cross_entropy",
+    "restore",
+]
