@@ -1,0 +1,1 @@
+"""Making weights: the night cache, sampling, the loop and personalization."""

@@ -1,0 +1,80 @@
+"""What a `train` command asks for: the architecture, its options and the recipe, after every override."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.files.atomic import PathLike
+from sleepzoo.files.text import read_text
+from sleepzoo.networks.assembly import Assembly, assemble, bundle_of, restore_bundle
+from sleepzoo.zoo.bundle import Bundle
+from sleepzoo.zoo.contract import NAME, Architecture, Setup
+from sleepzoo.zoo.recipe import Recipe, override
+from sleepzoo.zoo.registry import find_architecture, find_entry, load_part
+
+
+@dataclass(frozen=True)
+class Plan:
+    architecture: Architecture
+    options: Mapping[str, Any]
+    recipe: Recipe
+    name: str
+    base: Bundle | None
+    setup: Setup | None
+
+    def fresh_model(self) -> Assembly:
+        torch.manual_seed(self.recipe.seed)
+        return restore_bundle(self.base, self.options) if self.base else assemble(self.architecture, self.options)
+
+
+def make_plan(
+    target: str,
+    base: PathLike | None,
+    config: PathLike | None,
+    options: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    tag: str | None,
+) -> Plan:
+    """The plugin's recipe, then a catalogue set-up, then the TOML file, then the caller's own words."""
+    entry = find_entry(target)
+    if entry and not isinstance(entry.weights, Setup):
+        raise SleepzooError(
+            f"{target} names weights. To go on from them: sleepzoo train {entry.architecture.name} DATA --from {target}"
+        )
+    setup = entry.weights if entry and isinstance(entry.weights, Setup) else None
+    architecture = entry.architecture if entry else find_architecture(target)
+    bundle = bundle_of(base) if base else None
+    if bundle and bundle.config.architecture != architecture.name:
+        raise SleepzooError(f"{bundle.config.about.name} is a {bundle.config.architecture}, not a {architecture.name}.")
+    recipe = load_part(architecture, (bundle and architecture.fine_tuning) or architecture.recipe)
+    if not isinstance(recipe, Recipe):
+        raise SleepzooError(f"The plugin {architecture.name} is broken: its recipe is not a sleepzoo.nn.Recipe.")
+    filed = _read_toml(Path(config)) if config else {}
+    filed_options = filed.pop("options", {})
+    if not isinstance(filed_options, dict):
+        raise SleepzooError(f"In {config}, options must be a table: [options].")
+    for layer in (setup.recipe if setup else {}, filed, settings):
+        # Whichever length is given last is the one that is meant.
+        recipe = override(recipe, ({"steps": 0} if "passes" in layer else {}) | dict(layer))
+    if tag is not None and not NAME.fullmatch(tag):
+        raise SleepzooError(f"A tag is lower-case letters, digits, '-', '_' or '.', not {tag!r}.")
+    name = f"{architecture.name}-{tag or (setup.tag if setup else 'custom')}"
+    taken = find_entry(name)
+    if taken and taken.weights is not setup and name != f"{architecture.name}-starter":
+        raise SleepzooError(f"{name} is the name of particular weights in the catalogue. Choose another tag.")
+    return Plan(
+        architecture, {**(setup.options if setup else {}), **filed_options, **options}, recipe, name, bundle, setup
+    )
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        settings = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise SleepzooError(f"{path} is not valid TOML: {error}.") from error
+    return {name.replace("-", "_"): value for name, value in settings.items()}
