@@ -1,0 +1,83 @@
+"""A model zoo for automatic sleep staging. A research tool, not a medical device."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from sleepzoo.version import __version__
+
+# Each name is imported when it is first used, so that a command pays only for what it runs.
+_HOMES = {
+    "Hypnogram": "domain.hypnogram",
+    "Model": "runtime.model",
+    "STAGES": "domain.stages",
+    "SleepzooError": "domain.errors",
+    "SleepzooWarning": "domain.errors",
+    "Stream": "runtime.stream",
+    "check_plugin": "api",
+    "evaluate": "runtime.evaluation",
+    "explain": "runtime.staging",
+    "export": "runtime.export",
+    "info": "zoo.listing",
+    "list_models": "zoo.listing",
+    "load": "runtime.model",
+    "personalize": "api",
+    "pull": "api",
+    "push": "api",
+    "read_hypnogram": "files.hypnograms.reading",
+    "report": "reports.report",
+    "sleep_statistics": "domain.statistics",
+    "stage": "runtime.staging",
+    "train": "api",
+    "write_hypnogram": "files.hypnograms.writing",
+}
+__all__ = [
+    "STAGES",
+    "Hypnogram",
+    "Model",
+    "SleepzooError",
+    "SleepzooWarning",
+    "Stream",
+    "__version__",
+    "check_plugin",
+    "evaluate",
+    "explain",
+    "export",
+    "info",
+    "list_models",
+    "load",
+    "personalize",
+    "pull",
+    "push",
+    "read_hypnogram",
+    "report",
+    "sleep_statistics",
+    "stage",
+    "train",
+    "write_hypnogram",
+]
+
+if TYPE_CHECKING:
+    from sleepzoo.api import check_plugin, personalize, pull, push, train
+    from sleepzoo.domain.errors import SleepzooError, SleepzooWarning
+    from sleepzoo.domain.hypnogram import Hypnogram
+    from sleepzoo.domain.stages import STAGES
+    from sleepzoo.domain.statistics import sleep_statistics
+    from sleepzoo.files.hypnograms.reading import read_hypnogram
+    from sleepzoo.files.hypnograms.writing import write_hypnogram
+    from sleepzoo.reports.report import report
+    from sleepzoo.runtime.evaluation import evaluate
+    from sleepzoo.runtime.export import export
+    from sleepzoo.runtime.model import Model, load
+    from sleepzoo.runtime.staging import explain, stage
+    from sleepzoo.runtime.stream import Stream
+    from sleepzoo.zoo.listing import info, list_models
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sleepzoo' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"sleepzoo.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

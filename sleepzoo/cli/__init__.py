@@ -1,0 +1,75 @@
+"""The command line. Commands import what they need when they run, so that `--help` is instant."""
+
+import logging
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from sleepzoo.cli import deployment, files, models, plugins, staging, training
+from sleepzoo.domain.errors import SleepzooError, SleepzooWarning, log
+from sleepzoo.version import __version__
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, because a progress bar swaps the stream to keep itself below the text.
+        print(record.getMessage(), file=sys.stderr, flush=True)
+
+
+class _Group(click.Group):
+    """Notes and warnings go to standard error, and a user's mistake ends in one message."""
+
+    def invoke(self, context: click.Context) -> Any:
+        handler, level = _Notes(), log.level
+        log.addHandler(handler)
+        log.setLevel(logging.WARNING if context.params["quiet"] else logging.INFO)
+        log.propagate = False
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", SleepzooWarning)
+                warnings.showwarning = lambda message, *_, **__: log.warning(f"Warning: {message}")
+                return super().invoke(context)
+        except SleepzooError as error:
+            raise click.ClickException(str(error)) from error
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise click.ClickException(
+                f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}"
+            ) from error
+        finally:
+            log.removeHandler(handler)
+            log.setLevel(level)
+            log.propagate = True
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="sleepzoo")
+@click.option("-q", "--quiet", is_flag=True, help="Show warnings and errors only.")
+def main(quiet: bool) -> None:
+    """A model zoo for automatic sleep staging. A research tool, not a medical device."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    if not sys.stderr.isatty():
+        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+
+
+for command in (
+    staging.demo,
+    staging.stage,
+    models.list_models,
+    models.info,
+    models.pull,
+    models.push,
+    training.evaluate,
+    training.train,
+    training.personalize,
+    deployment.export,
+    files.convert,
+    files.report,
+    plugins.plugin,
+):
+    main.add_command(command)

@@ -1,0 +1,31 @@
+"""`export`."""
+
+from typing import Any
+
+import click
+
+import sleepzoo
+from sleepzoo.cli import shared
+
+
+@click.command()
+@click.argument("model", required=False)
+@click.option("--onnx", is_flag=True, expose_value=False, help="Write ONNX, which is the only format.")
+@click.option("-o", "--output", metavar="FILE", help="[default: NAME.onnx]")
+@click.option("--input-rate", type=int, metavar="HZ", help="Take the signal at this rate, and resample inside.")
+@click.option("--int8", is_flag=True, help="Quantize where that pays.")
+@click.option("--calibrate", multiple=True, metavar="PATH", help="Your recordings, or a folder of them, for --int8.")
+@shared.signal_options
+def export(model: str | None, **arguments: Any) -> None:
+    """Write a model as one self-contained ONNX file."""
+    if model is None:
+        shared.mention_default()
+    facts = sleepzoo.export(model, **arguments)
+    click.echo(f"In float it gives the probabilities of `stage` to {facts['difference']:.0e}.")
+    if "kept" in facts:
+        click.echo(
+            f"Eight-bit {facts['quantized']}: size {facts['bytes'] / facts['float_bytes']:.0%} of the float file's, "
+            f"speed {facts['float_seconds'] / facts['seconds']:.2f} times its speed; {facts['kept']:.1%} of "
+            f"{facts['epochs']:,} epochs of {facts['calibrated_on']} keep their stage."
+        )
+    click.echo(f"Wrote {facts['path']} ({facts['bytes'] / 1e6:.2f} MB)")

@@ -1,0 +1,80 @@
+"""Options and printing that several commands have in common."""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+signal_options = together(
+    click.option("--eeg", multiple=True, metavar="CH", help="An EEG channel, or a derivation such as C4-M1."),
+    click.option("--eog", multiple=True, metavar="CH", help="An EOG channel."),
+    click.option("--emg", multiple=True, metavar="CH", help="A chin EMG channel."),
+    click.option("--unit", metavar="UNIT", help="The signals' true unit (V, mV, uV or nV), whatever the file says."),
+)
+lights_options = together(
+    click.option("--lights-off", metavar="TIME", help="For the statistics: a clock time, or seconds from the start."),
+    click.option("--lights-on", metavar="TIME", help="Likewise."),
+)
+models_option = click.option(
+    "-m", "--model", "models", multiple=True, help="A name, folder, .onnx file or hf:owner/repo. Several are averaged."
+)
+stride_option = click.option("--stride", type=int, help="Epochs between windows. [default: the model's]")
+coding_option = click.option("--coding", metavar="NAME", help="What a hypnogram's integers mean: aasm, rk, ucddb, ...")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+dataset_option = click.option(
+    "--dataset",
+    type=click.Choice(["sleep-edf-20", "sleep-edf-78", "shhs", "mass", "mass-ss3", "physionet-2018", "ucddb"]),
+    help="Keep to one of the papers' datasets.",
+)
+trim_option = click.option(
+    "--trim", type=click.Choice(["none", "in-bed", "in-bed+30", "sleep+30"]), help="The part of each night that counts."
+)
+
+
+def given(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def pairs(assignments: Sequence[str]) -> dict[str, str]:
+    if wrong := [each for each in assignments if "=" not in each]:
+        raise click.UsageError(f"Write NAME=VALUE, not {wrong[0]!r}.")
+    return {name.strip().replace("-", "_"): value for name, _, value in (each.partition("=") for each in assignments)}
+
+
+def print_json(value: object) -> None:
+    click.echo(json.dumps(value, indent=2))
+
+
+def print_table(rows: Sequence[Sequence[object]]) -> None:
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def printable(text: str) -> str:
+    """A stranger's text cannot steer the terminal."""
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+def mention_default() -> None:
+    from sleepzoo.domain.errors import log
+    from sleepzoo.zoo.registry import DEFAULT_MODEL, STRONGER_MODEL
+
+    log.info(
+        f"The default model, {DEFAULT_MODEL}, was trained on little data. For a stronger one, run "
+        f"`sleepzoo pull {STRONGER_MODEL}` and pass -m {STRONGER_MODEL}."
+    )
