@@ -23,7 +23,9 @@ class MultimodalAttention(nn.Module):
 
     def forward(self, streams: list[Tensor]) -> Tensor:
         fused = streams[0] if len(streams) == 1 else streams[0] + streams[1] + streams[0] * streams[1]
-        return fused * self.excite(fused.mean((2, 3)))[:, :, None, None]
+        # Epoch by epoch first: one float32 sum over a whole window loses too many digits.
+        average = fused.unflatten(3, (-1, SAMPLES)).mean(4).mean((2, 3))
+        return fused * self.excite(average)[:, :, None, None]
 
 
 class SalientSleepNet(Network):

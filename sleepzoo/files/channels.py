@@ -195,7 +195,8 @@ def _candidates(recording: Recording, kind: str) -> Iterator[Lead]:
             ranked.append((rank, 1, Lead(kind, signal, partner)))
         # A lone electrode beside a mastoid is a worse choice than any finished derivation.
         unreferenced = kind == "eeg" and label.electrode and not label.reference
-        ranked.append((rank + (len(order) if partner else 0), 2 if unreferenced else 0, Lead(kind, signal)))
+        is_spare = "sec" in fold(signal.label)
+        ranked.append((rank + (len(order) if partner else 0), 2 if unreferenced or is_spare else 0, Lead(kind, signal)))
     yield from (lead for *_, lead in sorted(ranked, key=lambda entry: entry[:2]))
 
 

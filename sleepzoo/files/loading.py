@@ -17,7 +17,9 @@ from sleepzoo.files.resampling import resample_blocks
 BLOCK_SAMPLES = 2**18
 # The median peak-to-peak range of one second, in µV: what is usual, and what is believable.
 USUAL_RANGE = {"eeg": 70.0, "eog": 70.0, "emg": 30.0}
-PLAUSIBLE_RANGE = {"eeg": (5.0, 1500.0), "eog": (3.0, 3000.0), "emg": (0.5, 1500.0)}
+PLAUSIBLE_RANGE = {"eeg": (10.0, 500.0), "eog": (5.0, 1000.0), "emg": (1.0, 500.0)}
+# A stated unit is overruled only when the amplitude is this many times beyond belief.
+BEYOND_DOUBT = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,7 @@ class Loader:
         if self._scale is not None:
             return self._scale
         stated, (low, high) = microvolts_per(lead.signal.unit), PLAUSIBLE_RANGE[lead.kind]
-        if spread == 0 or (stated and low / 10 <= spread * stated <= high * 10):
+        if spread == 0 or (stated and low / BEYOND_DOUBT <= spread * stated <= high * BEYOND_DOUBT):
             return stated or 1.0
         units = {"V": 1e6, "mV": 1e3, "µV": 1.0, "nV": 1e-3, "pV": 1e-6}
         name = min(units, key=lambda unit: abs(math.log(spread * units[unit] / USUAL_RANGE[lead.kind])))

@@ -36,7 +36,8 @@ def write_bundle(assembly: Assembly, about: About, folder: Path) -> Bundle:
     expected = _compare(eager, exported, signal)
     _compare(eager, exported, probe(3 if assembly.architecture.any_channels else channels, window + 2, rate))
     # Measured rather than declared, so that it holds for every option of every plugin.
-    needs_calibration = bool(np.abs(exported.predict(signal * 64) - expected).max() > REFERENCE_TOLERANCE)
+    louder = np.log(exported.predict(signal * 64) + 1e-30) - np.log(expected + 1e-30)
+    needs_calibration = bool(np.abs(louder).max() > 10 * REFERENCE_TOLERANCE)
 
     for name, graph in zip(GRAPHS, graphs, strict=True):
         write_atomically(folder / name, graph)

@@ -40,7 +40,7 @@ def stage_named(text: str) -> int | None:
     """The code of a stage's name. A bare integer is no name."""
     name = fold(text).split("|")[0].strip("' ")
     bare = PREFIX.sub("", name)
-    word = re.sub(r"[ _-]", "", re.sub(r"[ _-]*(sleep|schlaf)$", "", bare))
+    word = re.sub(r"[ _-]", "", re.sub(r"[ _-]*sleep$|(?<=rem)[ _-]*schlaf$", "", bare))
     if bare != name and word in ("0", "1", "2", "3", "4"):
         return NUMBERED[int(word)]
     return CODES.get(word)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -79,8 +79,10 @@ def on_grid(scoring: Scoring) -> Hypnogram:
         if ((taken != UNSCORED) & (taken != codes[entry])).any():
             raise SleepzooError(f"it gives two different stages for the time from {onsets[entry]:g} s.")
         cells[:] = entry
-    start = None if scoring.start == UNKNOWN_DATE and not scoring.by_clock else scoring.start
-    return _take(scoring, codes, source, float(origin + lowest * EPOCH_SECONDS), start)
+    onset = float(origin + lowest * EPOCH_SECONDS)
+    if scoring.by_clock and scoring.start:
+        return _take(scoring, codes, source, 0.0, scoring.start + timedelta(seconds=onset))
+    return _take(scoring, codes, source, onset, None if scoring.start == UNKNOWN_DATE else scoring.start)
 
 
 def align(scoring: Scoring, recording: Recording, name: str) -> Hypnogram:

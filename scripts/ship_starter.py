@@ -1,0 +1,41 @@
+"""Score a finished starter once on the test night, and put it in its plugin.
+
+python scripts/ship_starter.py RUN DATA/test
+"""
+
+from pathlib import Path
+
+import click
+from msgspec.structs import replace
+
+import sleepzoo
+from sleepzoo.networks.bundling import write_bundle
+from sleepzoo.nn import restore
+from sleepzoo.zoo.bundle import open_bundle, seal
+from sleepzoo.zoo.cache import drafting, folder_of
+from sleepzoo.zoo.cards import describe
+from sleepzoo.zoo.config import Result
+from sleepzoo.zoo.registry import find_weights
+
+CAUTION = "These starter weights were trained on little data. For real work, prefer robustsleepnet."
+METHOD = "Scored once, on a subject kept out of training and of every choice. One night is a small sample."
+
+
+@click.command()
+@click.argument("run", type=click.Path(exists=True, path_type=Path))
+@click.argument("test", type=click.Path(exists=True))
+def main(run: Path, test: str) -> None:
+    about, model = open_bundle(run).config.about, restore(run)
+    paper = describe(model.architecture, about.name)
+    about = replace(about, caution=CAUTION, departures=paper.departures, paper_figures=paper.paper_figures)
+    with drafting(folder_of(find_weights(about.name))) as draft:
+        config = write_bundle(model, about, draft).config
+        scores = sleepzoo.evaluate(test, draft)
+        figures = [scores[key] for key in ("epochs", "accuracy", "kappa", "macro_f1")]
+        # The held-out subjects have only some stages each, so their pooled figures would mislead.
+        seal(draft, replace(config, about=replace(about, results=[Result("UCDDB, one night", METHOD, *figures)])))
+    click.echo(f"{about.name}: {figures}, F1 {scores['f1']}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,21 @@
+"""Write cards/ again from the catalogue: python scripts/write_cards.py"""
+
+from pathlib import Path
+
+from sleepzoo.zoo.cards import entry_card
+from sleepzoo.zoo.registry import catalogue, plugins
+
+CARDS = Path(__file__).parent.parent / "cards"
+
+
+def our_cards() -> dict[str, str]:
+    ours = {plugin.name for plugin in plugins() if plugin.package == "sleepzoo"}
+    return {f"{entry.name}.md": entry_card(entry) for entry in catalogue() if entry.architecture.name in ours}
+
+
+if __name__ == "__main__":
+    CARDS.mkdir(exist_ok=True)
+    for stale in CARDS.iterdir():
+        stale.unlink()
+    for name, card in our_cards().items():
+        (CARDS / name).write_text(card, "utf-8")

@@ -1,0 +1,113 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn import metrics as sk
+
+import sleepzoo
+from sleepzoo import Hypnogram, SleepzooError
+from sleepzoo.domain import metrics
+from support import cli, write_night
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@given(st.integers(0, 1000), st.integers(2, 5), st.sampled_from([1, 6]))
+def test_metrics_equal_scikit_learns(seed, classes, decimals):
+    random = np.random.default_rng(seed)
+    labels = np.append(np.arange(classes), random.integers(-1, classes, 80))
+    rows = (random.dirichlet(np.ones(5), len(labels)) * 0.7 + 0.3 * np.eye(5)[labels]).round(decimals)
+    ours = metrics.score(labels, rows)
+    truth, rows, present = labels[labels >= 0], rows[labels >= 0], range(classes)
+    called = rows.argmax(1)
+    expected = {
+        "accuracy": sk.accuracy_score(truth, called),
+        "kappa": sk.cohen_kappa_score(truth, called),
+        "macro_f1": sk.f1_score(truth, called, average="macro"),
+        "sensitivity": sk.balanced_accuracy_score(truth, called),
+        "specificity": np.mean([sk.recall_score(truth != k, called != k) for k in present]),
+        "auc_roc": np.mean([sk.roc_auc_score(truth == k, rows[:, k]) for k in present]),
+        "auc_pr": np.mean([sk.average_precision_score(truth == k, rows[:, k]) for k in present]),
+    }
+    assert {name: ours[name] for name in expected} == pytest.approx(expected)
+    assert ours["confusion"] == sk.confusion_matrix(truth, called, labels=range(5)).tolist()
+    assert ours["f1"]["N1"] == pytest.approx(sk.f1_score(truth == 1, called == 1))
+
+
+def test_calibration_error_by_hand():
+    rows = np.array([[0.9, 0.1, 0, 0, 0]] * 2 + [[0.3, 0.7, 0, 0, 0]] * 2)
+    assert metrics.score(np.array([0, 1, 1, 1]), rows)["calibration_error"] == pytest.approx((0.4 + 0.3) / 2)
+
+
+def test_undefined_values_are_none():
+    scores = metrics.score(np.zeros(3, int), np.eye(5)[[0, 0, 0]])
+    assert (scores["kappa"], scores["auc_roc"], scores["f1"]["REM"], scores["macro_f1"]) == (None, None, None, 1)
+
+
+def test_the_paired_t_test_equals_scipys():
+    first, second = [0.8, 0.7, 0.75, 0.9], [0.78, 0.6, 0.77, 0.81]
+    ours, theirs = metrics.paired_t_test([*first, None], [*second, 0.5]), stats.ttest_rel(first, second)
+    assert (ours["t"], ours["p"]) == pytest.approx((theirs.statistic, theirs.pvalue))
+
+
+def test_evaluate_pools_by_subject_and_compares(cohort, tiny):
+    result = json.loads(cli("evaluate", cohort, "-m", tiny, "--against", "seqsleepnet", "--json").stdout)
+    assert {name: each["epochs"] for name, each in result["subjects"].items()} == {"p1": 120} | dict.fromkeys(
+        ["p2", "p3", "p4", "p5"], 60
+    )
+    assert result["accuracy"] == np.trace(result["confusion"]) / 360
+    low, high = result["against"]["intervals"]["kappa"]
+    assert low < result["against"]["kappa"] < high
+    gaps = [result["subjects"][name]["kappa"] - each["kappa"] for name, each in result["against"]["subjects"].items()]
+    assert result["paired_t_test"]["kappa"]["mean_difference"] == pytest.approx(np.mean(gaps))
+    assert "Paired t-test, 5 subject(s)" in cli("evaluate", cohort, "-m", tiny, "--against", "seqsleepnet").stdout
+
+
+def test_a_bad_night_is_reported_and_skipped(tmp_path, model):
+    for name in ("good", "bad"):
+        scoring = write_night(tmp_path / f"{name}.edf", 8)
+    scoring.write_text("W\nW\n")
+    result = sleepzoo.evaluate(tmp_path, model)
+    assert (list(result["subjects"]), len(result["skipped"])) == (["good"], 1)
+
+
+NIGHT = "? W W N1 N2 W W N2 ? N3 REM W REM W W ?"
+
+
+def test_statistics_by_hand():
+    assert sleepzoo.sleep_statistics(Hypnogram(NIGHT.split())) == pytest.approx(
+        {
+            "time_in_bed_min": 7,
+            "total_sleep_time_min": 3,
+            "sleep_efficiency_pct": 300 / 7,
+            "sleep_latency_min": 1,
+            "rem_latency_min": 3.5,
+            "waso_min": 2.5,
+            **{"W_min": 3.5, "N1_min": 0.5, "N2_min": 1, "N3_min": 0.5, "REM_min": 1, "unscored_min": 0.5},
+            **{"N1_pct": 100 / 6, "N2_pct": 200 / 6, "N3_pct": 100 / 6, "REM_pct": 200 / 6},
+            "awakenings": 2,
+            "transitions": 9,
+        }
+    )
+
+
+@pytest.mark.parametrize("lights", [(60, 390), ("23:59", "0:04:30"), ("60", "390")])
+def test_lights_bound_the_time_in_bed(lights):
+    from datetime import datetime
+
+    hypnogram = Hypnogram(NIGHT.split(), start=datetime(2020, 1, 1, 23, 58))
+    result = sleepzoo.sleep_statistics(hypnogram, *lights)
+    assert (result["time_in_bed_min"], result["sleep_latency_min"], result["waso_min"]) == (5.5, 0.5, 1.5)
+    with pytest.raises(SleepzooError, match="between lights-off and lights-on"):
+        sleepzoo.sleep_statistics(hypnogram, *lights[::-1])
+
+
+def test_undefined_statistics_are_null():
+    assert sleepzoo.sleep_statistics(Hypnogram(["W", "N2"]))["rem_latency_min"] is None
+    awake = sleepzoo.sleep_statistics(Hypnogram(["W", "W"]))
+    assert [awake[name] for name in ("sleep_latency_min", "waso_min", "N2_pct", "sleep_efficiency_pct")] == [
+        None
+    ] * 3 + [0]

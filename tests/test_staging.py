@@ -1,0 +1,177 @@
+import csv
+import io
+import json
+import sys
+import warnings
+
+import mne
+import numpy as np
+import pytest
+
+import sleepzoo
+from sleepzoo import SleepzooError, SleepzooWarning
+from sleepzoo.runtime import pipeline
+from support import channel, cli, eeg, run, write_edf, write_night
+
+NIGHT = eeg(60)
+
+pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
+
+
+def staged(samples, model, rate=100, **options):
+    return sleepzoo.stage(samples, model, rate=rate, unit="uV", **options)
+
+
+def test_a_path_a_raw_and_an_array_agree(tmp_path, model):
+    path = write_edf(tmp_path / "a.edf", [channel("C4-M1", NIGHT)])
+    raw = mne.io.read_raw_edf(path, verbose="error")
+    expected = sleepzoo.stage(path, model).probabilities
+    np.testing.assert_allclose(sleepzoo.stage(raw, model).probabilities, expected, atol=1e-3)
+    np.testing.assert_allclose(
+        sleepzoo.stage(raw.get_data(), model, rate=100, unit="V").probabilities, expected, atol=1e-3
+    )
+    np.testing.assert_allclose(expected.sum(1), 1, atol=1e-5)
+
+
+def test_csv_goes_to_standard_output_and_notes_to_standard_error(tmp_path):
+    write_edf(tmp_path / "a.edf", [channel("C4-M1", NIGHT[:-1000])])
+    result = cli("stage", "a.edf", "-o", "-")
+    header, *rows = csv.reader(io.StringIO(result.stdout))
+    assert header[:9] == ["epoch", "onset", "duration", "stage", "p_W", "p_N1", "p_N2", "p_N3", "p_REM"]
+    assert [row[:3] for row in rows] == [[str(at), str(30 * at), "30"] for at in range(59)]
+    assert "on C4-M1" in result.stderr
+    assert "trained on little data" in result.stderr
+    assert "pull robustsleepnet" in result.stderr
+
+
+def test_json_records_how_it_was_made(tmp_path, model):
+    write_night(tmp_path / "a.edf")
+    assert "Total sleep time" in cli("stage", "a.edf", "-o", "a.json").stdout
+    provenance = json.loads((tmp_path / "a.json").read_text())["provenance"]
+    assert provenance["sleepzoo"] == sleepzoo.__version__
+    assert provenance["models"] == [
+        {"name": model.name, "sha256": model.digest, "channels": ["EEG C4-M1"], "stride": 2}
+    ]
+
+
+@pytest.mark.parametrize("target", ["a.edf", "./x/../a.edf", "link.csv", "b.edf"])
+def test_no_recording_is_overwritten(tmp_path, target):
+    for name in ("a.edf", "b.edf"):
+        write_night(tmp_path / name, 2)
+    (tmp_path / "x").mkdir()
+    (tmp_path / "link.csv").symlink_to("a.edf")
+    before = (tmp_path / target).read_bytes()
+    assert "never overwritten" in cli("stage", "a.edf", "-o", target, fails=True).stderr
+    assert (tmp_path / target).read_bytes() == before
+
+
+@pytest.mark.parametrize("epochs", [1, 9])
+def test_a_short_recording_is_staged_with_a_warning(model, epochs):
+    with pytest.warns(SleepzooWarning, match="shorter than"):
+        assert len(staged(NIGHT[: 3000 * epochs + 2800], model)) == epochs
+
+
+def test_less_than_an_epoch_is_refused(model):
+    with pytest.raises(SleepzooError, match="one whole epoch"):
+        staged(NIGHT[:2999], model)
+
+
+def test_models_and_derivations_are_averaged(model, tiny):
+    other = eeg(60, seed=1)
+    both = staged(np.stack([NIGHT, other]), [model, tiny], labels=["C3-M2", "C4-M1"], eeg=["C3-M2", "C4-M1"])
+    votes = [staged(row, each).probabilities for row in (NIGHT, other) for each in (model, tiny)]
+    np.testing.assert_allclose(both.probabilities, np.mean(votes, 0), atol=1e-5)
+
+
+@pytest.mark.parametrize("gain", [1e-3, 1.4, 1e3, -1])
+def test_the_default_ignores_gain_and_polarity(model, gain):
+    np.testing.assert_allclose(staged(NIGHT * gain, model).probabilities, staged(NIGHT, model).probabilities, atol=2e-3)
+
+
+def test_only_a_model_that_needs_microvolts_warns_of_amplitude(model, random_bundle):
+    with pytest.warns(SleepzooWarning, match="depends on amplitude"):
+        staged(NIGHT * 1000, random_bundle("tiny", normalisation="none"))
+    with warnings.catch_warnings(action="error"):
+        staged(NIGHT * 1000, model)
+
+
+def test_an_unfamiliar_derivation_is_mentioned(tiny):
+    with pytest.warns(SleepzooWarning, match="trained on C4-M1, and may do worse on AF7-Fpz"):
+        staged(NIGHT, tiny, labels=["AF7-Fpz"])
+    with warnings.catch_warnings(action="error"):
+        staged(NIGHT, tiny, labels=["C3-A2"])
+
+
+@pytest.mark.parametrize(
+    ("fault", "spoil"),
+    [
+        ("flat", lambda part: part * 0 + 7),
+        ("flat", lambda part: part * 1e-5),
+        ("missing", lambda part: part * np.nan),
+        ("missing", lambda part: part * np.inf),
+        ("clipped", lambda part: np.clip(part * 200, -500, 500)),
+    ],
+)
+def test_a_dead_stretch_is_unscored_and_spoils_nothing(model, fault, spoil):
+    night = np.concatenate([NIGHT[:90_000], spoil(NIGHT[:120_000]), NIGHT[90_000:]])
+    hypnogram, dead = staged(night, model), np.arange(30, 70)
+    assert np.flatnonzero(hypnogram.codes < 0).tolist() == dead.tolist()
+    assert all(fault in hypnogram.quality[epoch] for epoch in dead)
+    rest = np.delete(hypnogram.probabilities, dead, 0)
+    assert np.abs(rest - staged(NIGHT, model).probabilities).mean() < 0.005
+
+
+def test_a_brief_fault_is_flagged_and_still_staged(model):
+    night = NIGHT.copy()
+    night[30_500:31_200], night[60_000] = 0, np.nan
+    hypnogram = staged(night, model)
+    assert {at: note for at, note in enumerate(hypnogram.quality) if note} == {10: "flat", 20: "missing"}
+    assert np.abs(hypnogram.probabilities - staged(NIGHT, model).probabilities).mean() < 0.005
+
+
+def test_a_live_derivation_covers_for_a_dead_one(model, random_bundle):
+    rows = np.stack([NIGHT, np.where(np.arange(len(NIGHT)) < 30_000, 0, NIGHT)])
+    for each in (model, random_bundle("robustsleepnet")):
+        hypnogram = staged(rows, each)
+        np.testing.assert_allclose(hypnogram.probabilities[:10], staged(NIGHT, each).probabilities[:10], atol=1e-5)
+
+
+@pytest.mark.parametrize("stride", [1, 3, 20])
+def test_blocks_and_pooling_equal_the_plain_definition(model, monkeypatch, stride):
+    import torch
+
+    from sleepzoo.nn import restore
+
+    torch_model, signal = restore(model.path), eeg(75)
+    front = torch_model.preprocessing
+    with torch.no_grad():
+        features = front(torch.tensor(np.pad(signal, front.margin, "edge"))[None, None])
+        (view,) = front.normalise(features, front.measure(features).mean(0, keepdim=True))
+        total, count = torch.zeros(75, 5), torch.zeros(75, 1)
+        for start in {*range(0, 55, stride), 55}:
+            total[start : start + 20] += torch_model.network(view[None, start : start + 20])[0, 0].log_softmax(1)
+            count[start : start + 20] += 1
+    for name, value in {"KEPT_BYTES": 0, "BLOCK_EPOCHS": 7, "BATCH_VALUES": 6000}.items():
+        monkeypatch.setattr(pipeline, name, value)
+    np.testing.assert_allclose(
+        staged(signal, model, stride=stride).probabilities, (total / count).softmax(1), atol=1e-4
+    )
+
+
+def test_staging_and_listing_import_nothing_heavy(tmp_path):
+    write_night(tmp_path / "a.edf", 2)
+    script = (
+        "import sys; from sleepzoo.cli import main\n"
+        "main(['list'], standalone_mode=False); assert 'numpy' not in sys.modules\n"
+        "main(['stage', 'a.edf'], standalone_mode=False)\n"
+        "print({'torch', 'scipy', 'mne', 'matplotlib', 'onnx', 'huggingface_hub'} & set(sys.modules))"
+    )
+    assert run([sys.executable, "-c", script]).stdout.endswith("set()\n")
+
+
+def test_the_demo_says_that_it_is_simulated(tmp_path):
+    output = cli("demo").stdout
+    assert "simulated" in output.splitlines()[0]
+    assert output.splitlines()[-1].endswith(".html")
+    hypnogram = sleepzoo.read_hypnogram(tmp_path / "sleepzoo-demo" / "simulated-night.sleepzoo.csv")
+    assert {"W", "N2", "N3", "REM"} <= set(hypnogram.stages)
