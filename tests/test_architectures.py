@@ -154,7 +154,6 @@ def told_apart_by_the_eyes(tmp_path_factory):
 def test_a_second_channel_is_used(told_apart_by_the_eyes, tmp_path, name, options):
     options, batch = options | {"channels": ["eeg", "eog"]}, 24 // options["window"]
     settings = {"optimizer": "adam", "learning_rate": 3e-3, "schedule": "cosine", "warmup": 0, "window_stride": 1}
-    folder = sleepzoo.train(
-        name, told_apart_by_the_eyes, tmp_path / "out", options=options, steps=40, batch_size=batch, validation=0, test=1, **settings
-    )  # fmt: skip
+    settings |= {"steps": 40, "batch_size": batch, "validation": 0, "test": 1}
+    folder = sleepzoo.train(name, told_apart_by_the_eyes, tmp_path / "out", options=options, **settings)
     assert sleepzoo.info(folder)["results"][0]["accuracy"] > 0.8

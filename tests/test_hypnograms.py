@@ -59,7 +59,8 @@ FORMATS = {
     "profusion": "<CMPStudyConfig><EpochLength>30</EpochLength><SleepStages>"
     + lines("<SleepStage>{}</SleepStage>", "0,0,1,2,4,9,5")
     + "</SleepStages></CMPStudyConfig>",
-    "remlogic": "RemLogic Event Export\nPatient:\tX\nRecording Date:\t30/05/2024\n\nEvents Included:\nSLEEP-S0\nMCAP-A1\n\n"
+    "remlogic": "RemLogic Event Export\nPatient:\tX\nRecording Date:\t30/05/2024\n\n"
+    "Events Included:\nSLEEP-S0\nMCAP-A1\n\n"
     "Sleep Stage\tPosition\tTime [hh:mm:ss]\tEvent\tDuration[s]\tLocation\n"
     + lines(
         "{0}\tUnknown Position\t{1}\tSLEEP-{0}\t30\tROC-LOC\n{0}\tSupine\t{1}\tMCAP-A1\t7\tEEG",
@@ -77,9 +78,11 @@ FORMATS = {
     + lines("{},000; {}", CLOCKS, "Wake,Wake,N1,N2,N4,A,Rem"),
     "domino with dates": "Signal ID: x\nRate: 30 s\n\n"
     + lines("{} {},000; {}", DATES, CLOCKS, "Wake,Wake,N1,N2,N3,A,REM"),
-    "noxturnal": "Start Time,End Time,Event,Duration,\n[],[],[],[s],\n30/05/2024 23:58:41,30/05/2024 23:58:44,Movement,3,\n"
+    "noxturnal": "Start Time,End Time,Event,Duration,\n[],[],[],[s],\n"
+    "30/05/2024 23:58:41,30/05/2024 23:58:44,Movement,3,\n"
     + lines("{0[0]}{0[1]}/05/2024 {1},,{2},30,", DATES, CLOCKS, "Wake,Wake,N1,N2,N3,Arousal,REM"),
-    "hmc": "Date, Time, Recording onset, Duration, Annotation, Linked channel\n01.01.01, 23.59.30, 3.5, 0, Lights off, \n"
+    "hmc": "Date, Time, Recording onset, Duration, Annotation, Linked channel\n"
+    "01.01.01, 23.59.30, 3.5, 0, Lights off, \n"
     + lines("01.01.01, 23.59.30, {}, 30, Sleep stage {}, ", SECONDS, "W,W,N1,N2,N3,?,R"),
     "luna eannot": lines("{}", LUNA),
     "luna": "# wake\n# N1 | Stage 1\narousal\t.\t.\t3.2\t9\t.\n" + lines("{}\t.\t.\t{}\t{}\t.", LUNA, SECONDS, ENDS),

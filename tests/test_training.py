@@ -103,8 +103,8 @@ def test_a_wrong_setting_is_explained(cohort, arguments, message):
 def test_an_output_folder_with_other_things_is_left_alone(cohort, tiny):
     with pytest.raises(SleepzooError, match="neither empty nor an earlier run"):
         sleepzoo.train("tiny", cohort, cohort)
-    with pytest.raises(SleepzooError, match="a run with other seed"):
-        sleepzoo.train("tiny", cohort, tiny, seed=1)
+    with pytest.raises(SleepzooError, match="a run with other learning_rate"):
+        sleepzoo.train("tiny", cohort, tiny, learning_rate=1)
 
 
 @pytest.mark.parametrize("extra", [[], ["--augment"], ["--set", "compose=true", "--teacher", "seqsleepnet"]], ids=str)
@@ -145,7 +145,8 @@ def test_two_processes_agree_on_weights_and_on_blending(cohort, tmp_path):
         "fit = Trainer.fit\n"
         "def watched(self, identity):\n"
         "    standing = fit(self, identity)\n"
-        "    state = [self.assembly.state(), self._objective.state, self._sampler(0).views[0], torch.distributed.get_backend()]\n"
+        "    state = [self.assembly.state(), self._objective.state, self._sampler(0).views[0]]\n"
+        "    state.append(torch.distributed.get_backend())\n"
         "    torch.save(state, os.environ['RANK'] + '.pt')\n"
         "    return standing\n"
         "Trainer.fit = watched\n"

@@ -19,7 +19,7 @@ ROBUSTSLEEPNET = Architecture(
         departures=[
             "The Butterworth filters are finite ones with the same response, applied at 120 Hz.",
             "The interquartile range that sets the clipping level is estimated from mean absolute deviations.",
-            "Windows are 7 epochs apart when staging; --stride 1 is the authors' setting.",
+            "On one channel, windows are 7 epochs apart when staging; --stride 1 is the authors' setting.",
             "The training recipe is sleepzoo's own, and does not draw random montages.",
         ],
     ),

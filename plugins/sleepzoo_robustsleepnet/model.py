@@ -92,7 +92,9 @@ class RobustSleepNet(Network):
         # A softmax over the leading axis, spelt out because the operator is slow along a short one.
         odds = (scores - scores.amax(0, keepdim=True)).exp()
         shares = odds / odds.sum(0, keepdim=True)
-        mixed = (shares[..., None] * bands[..., None, :]).sum(0).reshape(-1, FRAMES, 128)
+        # A sum over the channels, as a product for the same reason.
+        weighted = (shares[..., None] * bands[..., None, :]).flatten(1)
+        mixed = (torch.ones_like(weighted[:, :1]).T @ weighted).reshape(-1, FRAMES, 128)
         self.reveal("channels", shares.reshape(channels, batch, self.window, -1).mean(3).permute(1, 2, 0))
 
         states = self.dropout(self.frames(self.dropout(mixed))[0])

@@ -55,7 +55,8 @@ def report(
     write_atomically(picture, wide)
     if picture != target:
         narrow = as_png(draw_night(scoring, other, decibels, title, width=4.4), dpi=200)
-        subtitle = f"{len(scoring):,} epochs of 30 s{f', model-labelled by {names}' if names else ''}. Spectrogram of {trace.lead.name}."
+        source = f", model-labelled by {names}" if names else ""
+        subtitle = f"{len(scoring):,} epochs of 30 s{source}. Spectrogram of {trace.lead.name}."
         notices = ["This night is simulated. It shows how sleepzoo works, not how accurate it is."] * opened.simulated
         write_atomically(target, render_page(scoring, other, statistics, (wide, narrow), subtitle, notices))
     return target

@@ -88,7 +88,7 @@ def run(
 ) -> np.ndarray:
     if stride is not None and not 1 <= stride <= model.config.window:
         raise SleepzooError(f"The stride must be from 1 to {model.name}'s window of {model.config.window}.")
-    if model._pipeline or explanation is not None or stride not in (None, model.config.stride):
+    if model._pipeline or explanation is not None or stride not in (None, model.config.stride_for(len(waveform))):
         pipeline = pipeline_of(model, "Another stride" if explanation is None else "An explanation")
         return pipeline.predict(waveform, usable, stride, explanation)
     probabilities = np.full((len(usable), len(STAGES)), np.nan, np.float32)

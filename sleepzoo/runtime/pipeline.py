@@ -5,13 +5,14 @@ encoder: features and the night's statistics -> each epoch's encoding
 context: windows of encodings -> logits
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
-from sleepzoo.runtime.sessions import Arrays, Session
+from sleepzoo.runtime.sessions import Arrays, Session, default_threads
 from sleepzoo.zoo.bundle import GRAPHS, Bundle
 from sleepzoo.zoo.config import Config
 
@@ -31,6 +32,8 @@ class Pipeline:
     front: Graph
     encoder: Graph
     context: Graph
+    # Whole blocks go to separate threads, which scales far better than threads inside a recurrent operator.
+    threads: int = 1
 
     def predict(
         self,
@@ -49,18 +52,35 @@ class Pipeline:
         if usable.any():
             notes = _Notes(np.flatnonzero(usable), epochs, explanation)
             encodings = self._encodings(waveform, usable, notes)
-            probabilities[usable] = self._pool(encodings, int(usable.sum()), stride or self.config.stride, notes)
+            stride = stride or self.config.stride_for(len(waveform))
+            probabilities[usable] = self._pool(encodings, int(usable.sum()), stride, notes)
         return probabilities
 
     def features(self, waveform: Sequence[np.ndarray] | np.ndarray, usable: np.ndarray) -> Iterator[Arrays]:
         size, margin = EPOCH_SECONDS * self.config.inputs.rate, self.config.margin
         step = max(BLOCK_EPOCHS // len(waveform), 1)
-        for first in range(0, len(usable), step):
+        firsts = [first for first in range(0, len(usable), step) if usable[first : first + step].any()]
+        ends = ((first * size - margin, min(first + step, len(usable)) * size + margin) for first in firsts)
+        feeds = ({"waveform": padded(waveform, start, stop, len(usable) * size)} for start, stop in ends)
+        for first, outputs in zip(firsts, self._map(self.front, feeds), strict=True):
             wanted = usable[first : first + step]
-            if wanted.any():
-                start, stop = first * size - margin, (first + len(wanted)) * size + margin
-                outputs = self.front({"waveform": padded(waveform, start, stop, len(usable) * size)})
-                yield outputs if wanted.all() else {name: value[wanted] for name, value in outputs.items()}
+            yield outputs if wanted.all() else {name: value[wanted] for name, value in outputs.items()}
+
+    def _map(self, graph: Graph, feeds: Iterable[Arrays]) -> Iterator[dict[str, np.ndarray]]:
+        """In order, and only a little ahead of the reader."""
+        if self.threads == 1:
+            yield from map(graph, feeds)
+            return
+        from concurrent.futures import Future, ThreadPoolExecutor
+
+        running: deque[Future[dict[str, np.ndarray]]] = deque()
+        with ThreadPoolExecutor(self.threads) as pool:
+            for feed in feeds:
+                running.append(pool.submit(graph, feed))
+                if len(running) > self.threads:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
 
     def _encodings(
         self, waveform: Sequence[np.ndarray] | np.ndarray, usable: np.ndarray, notes: "_Notes"
@@ -71,8 +91,8 @@ class Pipeline:
             size += sum(value.nbytes for value in block.values())
             kept = [*kept, block] if size <= KEPT_BYTES else []
         night, done = np.asarray(total / usable.sum(), np.float32), 0
-        for block in kept or self.features(waveform, usable):
-            outputs = self.encoder({**block, "night": night})
+        feeds = ({**block, "night": night} for block in kept or self.features(waveform, usable))
+        for outputs in self._map(self.encoder, feeds):
             count = len(outputs["encoded"])
             notes.record(outputs, np.arange(done, done + count), slice(None))
             done += count
@@ -81,19 +101,25 @@ class Pipeline:
     def _pool(self, encodings: Iterator[np.ndarray], epochs: int, stride: int, notes: "_Notes") -> np.ndarray:
         index = window_index(epochs, self.config.window, stride)
         total = np.zeros((epochs, len(STAGES)))
-        held, first = next(encodings), 0
-        batch = max(BATCH_VALUES // (held[0].size * self.config.window), 1)
-        for row in range(0, len(index), batch):
-            rows = index[row : row + batch]
-            held, first = held[rows.min() - first :], rows.min()
-            while first + len(held) <= rows.max():
-                held = np.concatenate([held, next(encodings)])
-            outputs = self.context({"windows": held[rows - first]})
+        opening = next(encodings)
+        size = max(BATCH_VALUES // (opening[0].size * self.config.window), 1)
+        batches = [index[row : row + size] for row in range(0, len(index), size)]
+        for rows, outputs in zip(batches, self._map(self.context, _windows(opening, encodings, batches)), strict=True):
             scores = log_softmax(outputs["logits"])
             np.add.at(total, rows, scores if self.config.pooling == "log" else np.exp(scores))
             notes.record_windows(outputs, rows)
         mean = total / np.bincount(index.ravel())[:, None]
         return np.exp(log_softmax(mean)) if self.config.pooling == "log" else mean
+
+
+def _windows(held: np.ndarray, encodings: Iterator[np.ndarray], batches: list[np.ndarray]) -> Iterator[Arrays]:
+    """Each batch of windows, holding on to no encoding that is already behind."""
+    first = 0
+    for rows in batches:
+        held, first = held[rows.min() - first :], rows.min()
+        while first + len(held) <= rows.max():
+            held = np.concatenate([held, next(encodings)])
+        yield {"windows": held[rows - first]}
 
 
 class _Notes:
@@ -131,8 +157,8 @@ class _Notes:
 
 
 def open_pipeline(bundle: Bundle, threads: int | None = None) -> Pipeline:
-    front, encoder, context = (Session(bundle.read(name), str(bundle.folder / name), threads) for name in GRAPHS)
-    return Pipeline(bundle.config, front, encoder, context)
+    front, encoder, context = (Session(bundle.read(name), str(bundle.folder / name), 1) for name in GRAPHS)
+    return Pipeline(bundle.config, front, encoder, context, threads or default_threads())
 
 
 def window_index(epochs: int, window: int, stride: int) -> np.ndarray:

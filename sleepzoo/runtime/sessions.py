@@ -21,11 +21,9 @@ class Session:
         if any(word in graph for word in TELLTALES):
             check_graph(graph, source)
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = threads or min(available_cores(), 8)
+        options.intra_op_num_threads = threads or default_threads()
         options.log_severity_level = 4
         options.add_session_config_entry("session.load_model_format", "ONNX")
-        # Three graphs take turns, and an idle one must not spin on the others' cores.
-        options.add_session_config_entry("session.force_spinning_stop", "1")
         try:
             self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
         except Exception as error:  # ONNX Runtime's errors share no narrower class.
@@ -43,6 +41,11 @@ class Session:
         except Exception as error:
             raise SleepzooError(f"{self._source} failed to run: {error}") from error
         return dict(zip(self._outputs, outputs, strict=True))
+
+
+def default_threads() -> int:
+    """Each thread has a block in memory, and a night has too few blocks for more."""
+    return min(available_cores(), 4)
 
 
 def available_cores() -> int:

@@ -80,7 +80,9 @@ def _resampled(build: Builder, signal: str, source: int, target: int) -> str:
 
 def _window_index(build: Builder, config: Config, epochs: str) -> str:
     last, period = build.op("Max", build.op("Sub", epochs, config.window), 0), build.op("Mul", epochs, 2)
-    starts = build.op("Min", build.op("Range", 0, build.op("Add", last, config.stride), config.stride), last)
+    several = build.op("Greater", build.size("signal", 0), 1)
+    stride = build.op("Where", several, config.stride_for(2), config.stride_for(1))
+    starts = build.op("Min", build.op("Range", 0, build.op("Add", last, stride), stride), last)
     index = build.op("Mod", build.op("Add", build.op("Unsqueeze", starts, [1]), list(range(config.window))), period)
     return build.op("Min", index, build.op("Sub", build.op("Sub", period, 1), index))
 

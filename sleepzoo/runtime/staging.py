@@ -86,9 +86,8 @@ def stage_with(
         traces = [trace for each in passes for trace in each]
         faults |= np.bitwise_or.reduce([trace.faults for trace in traces])
         channels = list(dict.fromkeys(trace.lead.name for trace in traces))
-        sources.append(
-            {"name": model.name, "sha256": model.digest, "channels": channels, "stride": stride or model.config.stride}
-        )
+        used = stride or model.config.stride_for(len(passes[0]))
+        sources.append({"name": model.name, "sha256": model.digest, "channels": channels, "stride": used})
     probabilities = _average(votes)
     codes = likeliest(probabilities)
     _report_losses(recording, codes)

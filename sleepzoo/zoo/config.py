@@ -66,6 +66,10 @@ class Config(Struct, frozen=True, kw_only=True):
     about: About
     files: dict[str, str] = {}
 
+    def stride_for(self, channels: int) -> int:
+        """Channels that disagree make each window's view matter, so a free mix of them gets every window."""
+        return 1 if self.inputs.any_channels and channels > 1 else self.stride
+
     def __post_init__(self) -> None:
         if self.stride > self.window:
             raise ValueError("stride exceeds window")

@@ -23,6 +23,7 @@ DEFAULT_OWNER = "sleepzoo"
 PART = r"\w(?:[\w.-]{0,94}\w)?"
 COMMIT = re.compile(r"[0-9a-f]{40}")
 TIMEOUT_SECONDS = 15
+LOG_IN = "Run `hf auth login`, or set HF_TOKEN."
 
 Verify = Callable[[Bundle], None]
 
@@ -118,7 +119,7 @@ def explaining(address: Address) -> Iterator[None]:
         if isinstance(error, errors.OfflineModeIsEnabled):
             raise Unreachable(f"HF_HUB_OFFLINE is set, so {address} was not looked up.") from raised
         if isinstance(error, errors.LocalTokenNotFoundError):
-            raise SleepzooError("You are not logged in to the Hub. Run `hf auth login`, or set HF_TOKEN.") from raised
+            raise SleepzooError(f"You are not logged in to the Hub. {LOG_IN}") from raised
         if isinstance(error, httpx2.HTTPError | ConnectionError) or error is not raised:
             raise Unreachable(f"The Hub cannot be reached ({error}). Check the network and HF_ENDPOINT.") from raised
         raise SleepzooError(f"The transfer of {address} failed: {error}") from raised
@@ -134,10 +135,12 @@ def _refusal(address: Address, error: Any) -> SleepzooError:
         return NotOnHub(f"hf:{address.repo} has no revision {address.revision!r}.")
     if isinstance(error, errors.RemoteEntryNotFoundError):
         return SleepzooError(f"{address} is not a sleepzoo bundle: it has no {error.response.url.path.split('/')[-1]}.")
-    if isinstance(error, errors.RepositoryNotFoundError):
-        # To a caller with no token the Hub answers 401 for both, so as not to give away private names.
-        if status == 401:
-            return NotOnHub(f"{address} is private or missing. If it is private, run `hf auth login` or set HF_TOKEN.")
+    if status == 401 and "authorization" not in error.response.request.headers:
+        if error.response.request.method == "POST":
+            return SleepzooError(f"You are not logged in to the Hub. {LOG_IN}")
+        # To a caller with no token the Hub answers alike for both, so as not to give away private names.
+        return NotOnHub(f"{address} is private or missing. If it is private: {LOG_IN}")
+    if isinstance(error, errors.RepositoryNotFoundError) or status == 404:
         return NotOnHub(f"{address} does not exist on the Hub, as far as your account can see. Check its spelling.")
     if status == 429:
         return Unreachable("The Hub's rate limit was hit. Wait a few minutes; logging in raises the limit.")

@@ -1,0 +1,70 @@
+"""Whole processes against YASA: one night, a long recording, a cohort, and start-up."""
+
+import shutil
+import sys
+
+import numpy as np
+
+import sleepzoo
+from harness import CHANNEL, FAST, SLEEPZOO, Bench, output_of, print_table, process
+
+COHORT = 100
+FLOOR = (
+    "import sys, numpy, onnxruntime; file = open(sys.argv[1], 'rb', buffering=0); head = file.read(256);"
+    "start, records = int(head[184:192]), int(head[236:244]); size = (file.seek(0, 2) - start) // records;"
+    f"[file.seek(start + size * at + {512 * FAST.index(CHANNEL)}) and file.read(512) for at in range(records)]"
+)
+
+
+def night(bench: Bench) -> None:
+    stronger, output = sleepzoo.pull("robustsleepnet"), bench.work / "night.csv"
+    results = bench.interleaved(
+        {
+            "YASA 0.8.1": process(*bench.yasa(bench.usual_file, CHANNEL, output)),
+            "`sleepzoo stage`": process(SLEEPZOO, "stage", bench.usual_file, "-o", output),
+            "`sleepzoo stage -m robustsleepnet`": process(
+                SLEEPZOO, "stage", bench.usual_file, "-m", stronger, "-o", output
+            ),
+            "The floor": process(sys.executable, "-c", FLOOR, bench.usual_file),
+            "`sleepzoo stage`, 80 hours": process(SLEEPZOO, "stage", bench.long_file, "-o", output),
+        }
+    )
+    peer, ours = results["YASA 0.8.1"][0], results["`sleepzoo stage`"][0]
+    rows = [
+        [
+            name,
+            f"{seconds:.2f}",
+            f"{peak:.0f}",
+            f"{seconds / ours:.1f} times the 8 hours" if "80" in name else f"{peer / seconds:.1f}",
+        ]
+        for name, (seconds, peak) in results.items()
+    ]
+    print_table(["Whole process", "Seconds", "Peak MB", "Times faster than YASA"], rows)
+
+
+def cohort(bench: Bench) -> None:
+    folder, output = bench.work / "cohort", bench.work / "cohort-out"
+    folder.mkdir(exist_ok=True)
+    for number in range(COHORT):
+        if not (link := folder / f"night-{number}.edf").exists():
+            link.symlink_to(bench.usual_file)
+
+    def ours() -> float:
+        shutil.rmtree(output, ignore_errors=True)
+        return process(SLEEPZOO, "stage", folder, "-o", output, "--jobs", 2)()[0] / COHORT
+
+    def peer() -> float:
+        seconds = output_of(bench.yasa(bench.usual_file, CHANNEL, bench.work / "night.csv", 3)).split()
+        return float(np.median(np.array(seconds, float)))
+
+    results = bench.interleaved({"YASA, warm": peer, f"sleepzoo, {COHORT} nights, `--jobs 2`": ours}, warm_up=False)
+    rows = [[name, seconds, f"{results['YASA, warm'] / seconds:.1f}"] for name, seconds in results.items()]
+    print_table(["Cohort", "Seconds a night", "Times faster than YASA"], rows)
+
+
+def startup(bench: Bench) -> None:
+    baseline = '`python -c "import numpy"`'
+    commands = {f"`sleepzoo {word}`": process(SLEEPZOO, word) for word in ("--help", "list")}
+    results = bench.interleaved({baseline: process(sys.executable, "-c", "import numpy"), **commands})
+    rows = [[name, seconds, f"{seconds / results[baseline][0]:.2f}"] for name, (seconds, _) in results.items()]
+    print_table(["Start-up", "Seconds", "Times NumPy's import"], rows)

@@ -1,0 +1,57 @@
+import os
+import re
+import sys
+
+import pytest
+
+import sleepzoo
+from hub_server import TOKEN
+from support import ROOT, cli, command, run
+
+
+@pytest.mark.parametrize(
+    ("fault", "check"),
+    [("classes", "shapes"), ("unused", "gradients"), ("mixing", "independence"), ("branching", "saving")],
+)
+def test_the_checks_catch_a_fault_and_say_how_to_mend_it(fault, check):
+    with pytest.raises(sleepzoo.SleepzooError, match=f"\n{check}: .* To mend it: "):
+        sleepzoo.check_plugin("tiny", fault=fault)
+
+
+def test_a_declaration_that_imports_torch_fails(install_plugin):
+    source = "import dataclasses, tiny_plugin, torch\nIT = dataclasses.replace(tiny_plugin.TINY, name='heavy')"
+    install_plugin("heavy", "heavy = heavy:IT", source)
+    assert "FAIL  declaration" in cli("plugin", "check", "heavy", fails=True).stdout
+
+
+@pytest.mark.parametrize("name", ["../up", "Two Words", "sam", "seqsleepnet-mass"])
+def test_a_bad_or_taken_name_writes_nothing(tmp_path, name):
+    cli("plugin", "new", name, fails=True)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_tutorial_from_nothing_to_published_weights(cohort, tmp_path, hub):
+    """Runs the page's own commands and code. The package is installed with pip, into a folder of its own."""
+    page = (ROOT / "docs" / "plugin-tutorial.md").read_text("utf-8")
+    (tmp_path / "nights").symlink_to(cohort)
+    (tmp_path / "night.edf").symlink_to(cohort / "p2.edf")
+    site = tmp_path / "site"
+    environment = os.environ | {"PYTHONPATH": str(site), "HF_TOKEN": TOKEN}
+    lines = [line for block in re.findall(r"```sh\n(.*?)```", page, re.S) for line in block.splitlines()]
+    for line in lines:
+        if line.startswith("pip install"):
+            model = tmp_path / "sleepzoo-napnet" / "sleepzoo_napnet" / "model.py"
+            assert model.read_text() == re.search(r"```python\n(.*?)```", page, re.S)[1]
+            assert len(model.read_text().splitlines()) <= 50
+            offline = ["--no-index", "--no-deps", "--no-build-isolation", "--target", site]
+            run([sys.executable, "-m", "pip", "install", *offline, line.split()[-1]])
+        elif line.startswith("pytest"):
+            assert "1 passed" in run([sys.executable, "-m", *line.split()], env=environment).stdout
+        else:
+            output = run(command(*line.split()[1:]), env=environment).stdout
+            assert "napnet" in output or " list" not in line
+    assert {line.split()[1] for line in lines} >= {"plugin", "list", "train", "export", "stage", "push"}
+
+    # This process has no such plugin.
+    assert not sleepzoo.list_models("napnet*")
+    assert sleepzoo.evaluate(cohort, "hf:lab/napnet-mylab")["accuracy"] > 0.8

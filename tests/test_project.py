@@ -1,0 +1,116 @@
+"""Promises about the code as a whole."""
+
+import ast
+import re
+import shutil
+import sys
+
+import numpy as np
+import pytest
+
+import sleepzoo
+import sleepzoo.nn
+import sleepzoo.plugin
+from sleepzoo.runtime.model import verify
+from sleepzoo.zoo.bundle import open_bundle
+from sleepzoo.zoo.recipe import Recipe, settings_of
+from sleepzoo.zoo.registry import catalogue, plugins
+from support import ROOT, eeg, run, write_night
+
+LAYERS = ["version", "domain", "files", "zoo", "runtime", "reports", "networks", "training", "api", "cli"]
+FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+
+
+@pytest.mark.parametrize("layer", LAYERS[1:8])
+def test_a_layer_imports_only_those_before_it(layer):
+    for path in (ROOT / "sleepzoo" / layer).rglob("*.py"):
+        for name in imports(path):
+            package, module, *_ = *name.split("."), ""
+            assert package != "sleepzoo" or module in LAYERS[: LAYERS.index(layer) + 1], (path, name)
+            assert package not in ("torch", "accelerate") or layer in ("networks", "training"), path
+            assert not package.startswith("sleepzoo_"), path
+
+
+def test_plugins_use_only_public_names_and_never_each_other():
+    for path in (ROOT / "plugins").rglob("*.py"):
+        for name in imports(path):
+            if name.startswith("sleepzoo"):
+                assert name in ("sleepzoo.nn", "sleepzoo.plugin") or name.startswith(path.parent.name), (path, name)
+
+
+def test_the_docs_list_every_public_name_setting_and_architecture():
+    def page(name):
+        return (ROOT / "docs" / name).read_text("utf-8")
+
+    for module in (sleepzoo, sleepzoo.nn, sleepzoo.plugin):
+        for name in module.__all__:
+            assert getattr(module, name) is not None
+            assert re.search(f"`{name}[`(]", page("api.md")), name
+    assert [name for name in settings_of(Recipe()) if f"`{name}`" not in page("training.md")] == []
+    for plugin in plugins():
+        assert plugin.package != "sleepzoo" or f"`{plugin.name}`" in page("models.md")
+        paper = plugin.architecture.paper
+        assert [line for line in (paper.departures if paper else ()) if line not in page("models.md")] == []
+
+
+def test_links_between_pages_lead_somewhere():
+    for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", path.read_text("utf-8")):
+            assert (path.parent / target).exists(), (path, target)
+
+
+def test_embedded_weights_are_whole_and_small():
+    folders = {entry.name: entry.weights.folder for entry in catalogue() if entry.weights.tag == "starter"}
+    sizes = {name: sum(path.stat().st_size for path in folder.iterdir()) for name, folder in folders.items()}
+    assert len(sizes) == 5
+    assert sizes["seqsleepnet-starter"] < 3e6
+    assert sum(sizes.values()) < 25e6
+    for folder in folders.values():
+        verify(open_bundle(folder))
+
+
+def test_without_the_extras_the_base_commands_run_and_the_others_say_what_to_install(tmp_path):
+    write_night(tmp_path / "a.edf", 2)
+    script = "import sys; sys.modules.update(torch=None, distributed=None); from sleepzoo.cli import main; main()"
+    for line in ("evaluate a.edf", "export --onnx", "stage a.edf --explain"):
+        run([sys.executable, "-c", script, *line.split()])
+    for line, extra in {
+        "train sam . -o b": "train",
+        "pull robustsleepnet": "train",
+        "stage a.edf -o c --dask x": "dask",
+    }.items():
+        assert f"sleepzoo[{extra}]" in run([sys.executable, "-c", script, *line.split()], fails=True).stderr
+
+
+def test_a_bundle_and_an_exported_file_of_format_1_still_open():
+    from safetensors.numpy import load_file
+
+    from sleepzoo.networks.tracing import eager_pipeline
+
+    reference = load_file(FIXTURES / "bundle" / "reference.safetensors")
+    models = [sleepzoo.load(FIXTURES / name) for name in ("bundle", "exported.onnx")]
+    for model in (*models, eager_pipeline(sleepzoo.nn.restore(FIXTURES / "bundle"))):
+        np.testing.assert_allclose(model.predict(reference["signal"]), reference["probabilities"], atol=1e-4)
+
+
+def test_a_checkpoint_of_format_1_still_resumes(tmp_path, caplog):
+    caplog.set_level("INFO")
+    (tmp_path / "out" / "training").mkdir(parents=True)
+    shutil.copy(FIXTURES / "checkpoint.safetensors", tmp_path / "out" / "training")
+    folder = sleepzoo.train("tiny", FIXTURES / "simulated.edf", "out", validation=0, steps=12)
+    assert "Resuming from step 10" in caplog.text
+    assert len(sleepzoo.stage(eeg(6), folder, rate=100, unit="uV")) == 6
+
+
+@pytest.mark.parametrize("name", ["hypnogram.csv", "hypnogram.json", "hypnogram.edf", "hypnogram_events.tsv"])
+def test_hypnograms_of_format_1_still_open(name):
+    hypnogram = sleepzoo.read_hypnogram(FIXTURES / name)
+    assert (hypnogram.stages, hypnogram.onset) == (("W", "N1", "?", "N2", "N3", "REM"), 15)
