@@ -134,6 +134,12 @@ def test_bare_integers_need_a_coding(read, text, coding, stages):
     assert read(text, coding=coding).stages == tuple(stages.split())
 
 
+@pytest.mark.parametrize("mark", [".", ",", " "])
+def test_thousands_may_be_grouped(read, mark):
+    hypnogram = read(f"onset;duration;stage\n(s);(s);\n990;30;Wake.\n1{mark}020;30;N1\n1{mark}050;30;N2\n")
+    assert (hypnogram.stages, hypnogram.onset) == (("W", "N1", "N2"), 990)
+
+
 def test_dreem_json_is_read_aloud(read):
     with pytest.warns(SleepzooWarning, match="Dreem"):
         assert read("[0, 0, 1, 2, 3, -1, 4]").stages == NIGHT

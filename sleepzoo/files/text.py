@@ -47,10 +47,9 @@ def decode(content: bytes) -> str:
     head = content[:400]
     if encoding == "utf-8" and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+    # Whatever is not UTF-8 is taken byte by byte as Windows-1252, which also mends a file that mixes the two.
+    text = content.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "replace")
+    text = re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
     return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
 
 

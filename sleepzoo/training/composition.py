@@ -15,6 +15,7 @@ from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES, UNSCORED, runs
 from sleepzoo.runtime.pipeline import padded
 from sleepzoo.training.augmentation import KNOTS, WARPS, gain_curve, knot_weights, recolour, without_ramp
 from sleepzoo.training.prepared import Prepared
+from sleepzoo.training.variation import vary
 
 # Where a run of each stage leads, and how many epochs it lasts on average.
 NEXT = np.array(
@@ -30,6 +31,7 @@ MEAN_RUN = np.array([7.0, 2.8, 11.0, 12.0, 16.0])
 # Factors on those lengths: a nap may hold little but one stage.
 STEADINESS = (1, 1, 1, 2, 4)
 REAL_ORDER_SHARE = 0.12
+VARIED_EPOCHS = 16
 NEAR = 3
 STAGE_TILT, STAGE_RIPPLE = 0.8, 1.0
 
@@ -43,7 +45,8 @@ class _Donor:
 
 
 class Composer:
-    def __init__(self, nights: Sequence[Prepared], rate: int, taught: bool) -> None:
+    def __init__(self, nights: Sequence[Prepared], rate: int, taught: bool, variation: float) -> None:
+        self._variation = variation
         self._rate, self._taught, self._size = rate, taught, EPOCH_SECONDS * rate
         self._donors = [self._survey(night) for night in nights]
         counts = np.array([donor.counts for donor in self._donors])
@@ -153,6 +156,12 @@ class Composer:
                     match = np.minimum(spread[start:stop] / (spread[others] + 1e-20), 1)[:, None, None]
                     night[start:stop] = np.cos(angle) * night[start:stop] + np.sin(angle) * match * source[others]
                     codes[start:stop] = UNSCORED
+        for start, stop in runs(plan) if self._taught and self._variation else ():
+            for first in range(start, stop, VARIED_EPOCHS):
+                if random.random() < self._variation:
+                    part = slice(first, min(first + VARIED_EPOCHS, stop))
+                    night[part], keeps_stage = vary(night[part], plan[start], self._rate, random)
+                    codes[part] = codes[part] if keeps_stage else UNSCORED
         return night, codes
 
     def _labels(self, night: Prepared) -> np.ndarray:

@@ -48,7 +48,7 @@ class Sampler:
         self.waited = 0.0
         self._recipe, self._teachers, self._rank, self._processes = recipe, teachers, rank, processes
         self._rate, self._front = assembly.architecture.rate, assembly.preprocessing
-        self._composer = Composer(nights, self._rate, bool(teachers)) if recipe.compose else None
+        self._composer = Composer(nights, self._rate, bool(teachers), recipe.variation) if recipe.compose else None
         self._round: tuple[int, Batch] | None = None
 
     def __call__(self, step: int) -> Batch:

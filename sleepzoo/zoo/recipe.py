@@ -45,6 +45,7 @@ class Recipe:
 
     augment: bool = False
     compose: bool = False
+    variation: Share = 0.0
     reuse: Count = 1
     alpha: Share = 0.5
     strategy: Literal["all", "epoch+softmax", "sequence+softmax", "softmax"] = "all"

@@ -70,7 +70,7 @@ def read_json(text: str, coding: Coding | None, name: str) -> Scoring:
     if isinstance(version, int) and version > JSON_VERSION:
         raise SleepzooError(f"it has format {version}, and this sleepzoo reads up to {JSON_VERSION}. Upgrade sleepzoo.")
     try:
-        document = msgspec.convert(content, Document)
+        document = msgspec.convert(content, Document, strict=False)
     except msgspec.ValidationError as error:
         raise SleepzooError(f"it is JSON, but not a hypnogram ({error}).") from error
     count, rows = len(document.stages), document.probabilities

@@ -38,7 +38,7 @@ Coding = Mapping[int, int]
 @lru_cache(maxsize=4096)
 def stage_named(text: str) -> int | None:
     """The code of a stage's name. A bare integer is no name."""
-    name = fold(text).split("|")[0].strip("' ")
+    name = fold(text).split("|")[0].strip("'. ")
     bare = PREFIX.sub("", name)
     word = re.sub(r"[ _-]", "", re.sub(r"[ _-]*sleep$|(?<=rem)[ _-]*schlaf$", "", bare))
     if bare != name and word in ("0", "1", "2", "3", "4"):

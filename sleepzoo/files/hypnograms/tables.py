@@ -27,6 +27,7 @@ ONSETS = (
 DURATION = r"duration( s| sec| seconds)?|duree|dauer"
 STOP = r"stop( time)?|end( ?time)?|heure de fin|fin|endzeit|ende"
 EPOCH = r"epoch(e|s)?( ?(number|no|nr|index))?|epoque"
+UNITS = r"(\[[^]]*\]|\([^)]*\)|s|sec|seconds)+"
 HEADER_SEARCH_ROWS = 200
 
 
@@ -105,7 +106,7 @@ def _with_header(rows: list[Row], column: str | None) -> _Table | None:
     at = max(headers, key=lambda at: (sum(bool(re.fullmatch(known, _name(cell))) for cell in rows[at][1]), -at))
     header = rows[at][1]
     # Noxturnal has a row of units, and joined exports repeat their header.
-    body = [row for row in rows[at + 1 :] if row[1] != header and not re.fullmatch(r"(\[\w*\])+", "".join(row[1]))]
+    body = [row for row in rows[at + 1 :] if row[1] != header and not re.fullmatch(UNITS, fold("".join(row[1])))]
     widest = Counter(sum(map(bool, cells)) for _, cells in body).most_common(1)
     if sum(map(bool, header)) == 1 and widest and widest[0][0] > 1 and header[0]:
         return None
@@ -242,4 +243,5 @@ def _probabilities(table: _Table) -> np.ndarray | None:
             if (value := number(cell)) is None or not 0 <= value <= 1:
                 raise SleepzooError(f"{place} has {cell[:40]!r} where a probability from 0 to 1 should be.")
             values[row, stage] = value
+    values[np.isnan(values).any(1)] = np.nan
     return values

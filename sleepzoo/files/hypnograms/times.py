@@ -49,7 +49,7 @@ def parse_duration(cell: str) -> float | None:
 
 
 def parse_times(cells: list[str], places: list[str]) -> Times:
-    seconds = [parse_seconds(cell) for cell in cells]
+    seconds = [parse_seconds(cell) for cell in _ungrouped(cells)]
     if seconds[0] is not None:
         for value, cell, place in zip(seconds, cells, places, strict=True):
             _require(value is not None, cell, place)
@@ -68,6 +68,19 @@ def parse_times(cells: list[str], places: list[str]) -> Times:
             days.append(days[-1] - round((after - before) / DAY))
     start = datetime.combine(first_day, datetime.min.time()) + timedelta(seconds=of_day[0])
     return Times([day * DAY + time - of_day[0] for day, time in zip(days, of_day, strict=True)], start)
+
+
+def _ungrouped(cells: list[str]) -> list[str]:
+    """In "960, 990, 1.020" the point groups thousands: only then do all the onsets fall on epochs."""
+    if not all(re.fullmatch(r"\d{1,3}([.,]\d{3})?", cell) for cell in cells):
+        return cells
+    bare = [re.sub("[.,]", "", cell) for cell in cells]
+
+    def on_epochs(column: list[str]) -> bool:
+        return len({round(number(cell) or 0) % EPOCH_SECONDS for cell in column}) == 1
+
+    has_small = any(cell.isdigit() and int(cell) for cell in cells)
+    return bare if has_small and on_epochs(bare) and not on_epochs(cells) else cells
 
 
 def _require(is_time: bool, cell: str, place: str) -> None:
