@@ -22,18 +22,16 @@ def pull(model: str) -> Path:
     if model.startswith(cache.HUB_PREFIX):
         return _announced(hub.fetch(hub.parse_address(model), _verify))
     entry = find_weights(model)
-    folder = cache.folder_of(entry)
-    if isinstance(entry.weights, Setup):
+    folder, weights = cache.folder_of(entry), entry.weights
+    if isinstance(weights, Setup):
         return _announced(hub.fetch_setup(entry, _verify))
-    if isinstance(entry.weights, Converted):
-        log.info(f"Licence of {entry.name}: {entry.weights.licence}. {entry.weights.attribution}")
-        with cache.locked(folder):
-            if not cache.is_whole(folder):
-                require_extra("train", f"Converting the authors' checkpoint of {entry.name}", "torch")
-                from sleepzoo.networks.bundling import convert
+    if isinstance(weights, Converted):
+        log.info(f"Licence of {entry.name}: {weights.licence}. {weights.attribution}")
+        if not cache.is_whole(folder):
+            require_extra("train", f"Converting the authors' checkpoint of {entry.name}", "torch")
+            from sleepzoo.networks.bundling import convert
 
-                with cache.drafting(folder) as draft:
-                    convert(entry, entry.weights, draft)
+            cache.make_once(folder, lambda draft: convert(entry, weights, draft))
     return folder
 
 

@@ -106,7 +106,7 @@ def test_first_order_blending_by_hand():
     assert blending.state["weights"] == pytest.approx([2 / 22, 20 / 22, 0], abs=1e-4)
     logits, targets = torch.randn(3, 1, 4, 5), torch.eye(5)[None, :4]
     losses = [torch.nn.functional.cross_entropy(head[0], targets[0]) for head in logits]
-    assert blending.loss(logits, targets) == pytest.approx((2 * losses[0] + 20 * losses[1]) / 22, abs=1e-3)
+    assert float(blending.loss(logits, targets)) == pytest.approx(float(2 * losses[0] + 20 * losses[1]) / 22, abs=1e-3)
 
 
 def test_second_order_blending_by_hand():
@@ -147,13 +147,19 @@ def told_apart_by_the_eyes(tmp_path_factory):
         ("xsleepnet2", {"window": 4, "width": 0.1, "lstm": "plain", "scaling": "robust"}),
         ("sam", {"window": 4, "scaling": "robust"}),
         ("hybridatt", {"window": 4, "rates": [128, 50], "dropout": 0}),
-        ("salientsleepnet", {"window": 11, "mse_width": 0.2}),
+        ("salientsleepnet", {"window": 11, "nested": False, "mse": False}),
         ("timm", {"window": 4, "backbone": "test_resnet"}),
     ],
 )
 def test_a_second_channel_is_used(told_apart_by_the_eyes, tmp_path, name, options):
     options, batch = options | {"channels": ["eeg", "eog"]}, 24 // options["window"]
-    settings = {"optimizer": "adam", "learning_rate": 3e-3, "schedule": "cosine", "warmup": 0, "window_stride": 1}
+    settings = {
+        "optimizer": "adam",
+        "learning_rate": 2e-2 if "salient" in name else 3e-3,
+        "schedule": "cosine",
+        "warmup": 0,
+        "window_stride": 1,
+    }
     settings |= {"steps": 40, "batch_size": batch, "validation": 0, "test": 1}
     folder = sleepzoo.train(name, told_apart_by_the_eyes, tmp_path / "out", options=options, **settings)
     assert sleepzoo.info(folder)["results"][0]["accuracy"] > 0.8

@@ -56,6 +56,12 @@ def test_a_manifest(tmp_path, text, encoding):
     assert described(find_nights(tmp_path / "nights.csv")) == [("a.edf", "a.txt", "S1"), ("b.edf", None, "S1")]
 
 
+def test_a_bare_nights_name_leaves_the_subject_to_its_subfolder(tmp_path):
+    for name in ("anna/night1", "anna/night2", "night1", "night2"):
+        write_night(tmp_path / f"{name}.edf", 1)
+    assert [night.subject for night in find_nights(tmp_path)] == ["anna", "anna", "night1", "night2"]
+
+
 def test_sleep_edf(tmp_path, shared):
     source = shared / "data" / "hypnograms" / "sleep-edf"
     for name in ("SC4001EC-Hypnogram.edf", "SC4002EC-Hypnogram.edf", "age_records.csv"):

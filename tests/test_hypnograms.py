@@ -167,6 +167,8 @@ def test_a_bids_sidecar_defines_integers(tmp_path):
         ("onset,duration,stage\n0,1e12,W\n", "limit is 14"),
         ('<!DOCTYPE a [<!ENTITY b "cc"><!ENTITY d "&b;&b;">]><PSGAnnotation>&d;</PSGAnnotation>', "entities"),
         ('{"format_version": 2}', "Upgrade"),
+        ("W\n" * 300_000, "200,000 rows"),
+        ("onset,duration,stage\n" + "0,1200000,W\n" * 9, "200,000 rows"),
         ("[" * 100_000, "not valid JSON"),
     ],
     ids=lambda text: text[:20],

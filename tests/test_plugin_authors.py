@@ -30,13 +30,14 @@ def test_a_bad_or_taken_name_writes_nothing(tmp_path, name):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_tutorial_from_nothing_to_published_weights(cohort, tmp_path, hub):
+def test_the_tutorial_from_nothing_to_published_weights(cohort, tmp_path, hub, monkeypatch):
     """Runs the page's own commands and code. The package is installed with pip, into a folder of its own."""
     page = (ROOT / "docs" / "plugin-tutorial.md").read_text("utf-8")
     (tmp_path / "nights").symlink_to(cohort)
     (tmp_path / "night.edf").symlink_to(cohort / "p2.edf")
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
     site = tmp_path / "site"
-    environment = os.environ | {"PYTHONPATH": str(site), "HF_TOKEN": TOKEN}
+    environment = os.environ | {"PYTHONPATH": str(site)}
     lines = [line for block in re.findall(r"```sh\n(.*?)```", page, re.S) for line in block.splitlines()]
     for line in lines:
         if line.startswith("pip install"):

@@ -226,6 +226,11 @@ def test_formats_that_mne_reads(tmp_path, name):
     np.testing.assert_allclose(loaded(tmp_path / name).waveform, EEG, atol=0.01)
 
 
+def test_fif_is_known_by_its_content(tmp_path):
+    mne.io.RawArray(EEG[None] * 1e-6, mne.create_info(["C4"], 100, "eeg"), verbose="error").save("a_raw.fif")
+    np.testing.assert_allclose(loaded((tmp_path / "a_raw.fif").rename("night")).waveform, EEG, atol=0.01)
+
+
 def test_every_sample_recording_reads_as_edfio_reads_it(shared):
     import edfio
 

@@ -46,8 +46,10 @@ def test_csv_goes_to_standard_output_and_notes_to_standard_error(tmp_path):
 
 def test_json_records_how_it_was_made(tmp_path, model):
     write_night(tmp_path / "a.edf")
-    assert "Total sleep time" in cli("stage", "a.edf", "-o", "a.json").stdout
-    provenance = json.loads((tmp_path / "a.json").read_text())["provenance"]
+    assert "Total sleep time" in cli("stage", "a.edf", "-o", "a.json", "--lights-off", "23:10").stdout
+    document = json.loads((tmp_path / "a.json").read_text())
+    provenance = document["provenance"]
+    assert document["statistics"]["time_in_bed_min"] == 20
     assert provenance["sleepzoo"] == sleepzoo.__version__
     assert provenance["models"] == [
         {"name": model.name, "sha256": model.digest, "channels": ["EEG C4-M1"], "stride": 2}

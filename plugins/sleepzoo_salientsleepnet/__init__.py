@@ -38,8 +38,7 @@ SALIENTSLEEPNET = Architecture(
             "Windows overlap by half when staging.",
             "The checkpoint is chosen on validation subjects, not on the test fold, so scores may be lower.",
             "The paper gives no layers for its basic U structure. With nested=false each U-unit is two plain blocks.",
-            "Batch normalisation averages over the batches so far until there have been 100, and then has Keras's "
-            "momentum of 0.99.",
+            "Batch normalisation keeps 0.9 of its running statistics at each step, where Keras keeps 0.99.",
         ],
     ),
     weights=[

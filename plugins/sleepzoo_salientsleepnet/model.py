@@ -42,6 +42,11 @@ class SalientSleepNet(Network):
         self.attention = MultimodalAttention() if options.mma else None
         self.pointwise = TimeConv(FEATURES * (1 if options.mma else len(self.streams)), FEATURES, 1)
         self.classify = TimeConv(FEATURES, 5, 5)
+        # Keras's initialisation. torch's is smaller, which slows a head that tanh already bounds.
+        for layer in self.modules():
+            if isinstance(layer, TimeConv):
+                nn.init.xavier_uniform_(layer.weight)
+                nn.init.zeros_(layer.get_parameter("bias"))
 
     def combine(self, encoded: Tensor) -> Tensor:
         signals = [encoded[:, :, row].reshape(-1, 1, 1, self.window * SAMPLES) for row in range(len(self.streams))]

@@ -14,20 +14,10 @@ MSE_WIDTHS = (32, 24, 16, 8, 5)
 INNER, KERNEL = 8, 5
 
 
-class Norm(TimeNorm):
-    """Keras's batch normalisation, whose slow average would otherwise start far from any real value."""
-
-    def __init__(self, width: int) -> None:
-        super().__init__(width, eps=1e-3)
-
-    def forward(self, features: Tensor) -> Tensor:
-        if self.training:
-            self.momentum = max(1 / (int(self.get_buffer("num_batches_tracked")) + 1), 0.01)
-        return super().forward(features)
-
-
 def block(inputs: int, outputs: int, dilation: int = 1) -> nn.Sequential:
-    return nn.Sequential(TimeConv(inputs, outputs, KERNEL, dilation=dilation), nn.ReLU(inplace=True), Norm(outputs))
+    return nn.Sequential(
+        TimeConv(inputs, outputs, KERNEL, dilation=dilation), nn.ReLU(inplace=True), TimeNorm(outputs, eps=1e-3)
+    )
 
 
 def join(lower: Tensor, skip: Tensor) -> Tensor:

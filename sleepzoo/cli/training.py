@@ -87,7 +87,7 @@ def personalize(settings: tuple[str, ...], **arguments: Any) -> None:
 @shared.stride_option
 @shared.json_option
 def evaluate(models: tuple[str, ...], as_json: bool, **arguments: Any) -> None:
-    """Score a model against human scorings."""
+    """Score a model against reference scorings."""
     result = sleepzoo.evaluate(model=models, **shared.given(arguments))
     if as_json:
         shared.print_json(result)

@@ -11,6 +11,10 @@ from sleepzoo.domain.errors import SleepzooError
 PathLike = str | os.PathLike[str]
 
 
+class WriteError(SleepzooError):
+    """The fault is the disk's, not the input's."""
+
+
 @contextmanager
 def replacing(target: Path) -> Iterator[Path]:
     """A hidden path beside `target`. The file or folder made there takes its place on success."""
@@ -23,7 +27,7 @@ def replacing(target: Path) -> Iterator[Path]:
         else:
             draft.replace(target)
     except OSError as error:
-        raise SleepzooError(f"Cannot write {target}: {error.strerror or error}.") from error
+        raise WriteError(f"Cannot write {target}: {error.strerror or error}.") from error
     finally:
         if os.path.isdir(draft):
             shutil.rmtree(draft, ignore_errors=True)

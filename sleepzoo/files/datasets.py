@@ -41,15 +41,13 @@ def find_nights(data: Data, coding: str | None = None, dataset: str | None = Non
     return _only(list(nights.values()), dataset) if dataset else list(nights.values())
 
 
-def subject_of(recording: Path) -> str:
+def _subject_of(recording: Path, root: Path) -> str:
     stem = stem_of(recording)
     if named := re.match(r"sub-[A-Za-z0-9]+|(SC4|ST7)\d\d(?=\d)", stem):
         return named[0]
     # A name that is only a night's, as in anna/night1.edf, leaves the subject to the folder.
-    if re.fullmatch(r"(?i)(night|nacht|nuit|psg|eeg|recording)[._ -]?\d*", stem):
-        folder = recording.absolute().parent
-        if len(find_recordings(folder)) < len(find_recordings(folder.parent)):
-            return folder.name
+    if recording.parent != root and re.fullmatch(r"(?i)(night|nacht|nuit|psg|eeg|recording)[._ -]?\d*", stem):
+        return recording.parent.name
     return NIGHT_ENDING.sub("", stem)
 
 
@@ -82,7 +80,7 @@ def _in_folder(folder: Path, recordings: list[Path], coding: str | None, deep: b
         elif re.fullmatch(r"(?i)ucddb\d+_lifecard\.edf", recording.name):
             continue
         else:
-            night = Night(recording, _hypnogram_beside(recording, neighbours), subject_of(recording), coding)
+            night = Night(recording, _hypnogram_beside(recording, neighbours), _subject_of(recording, folder), coding)
         nights.append(night)
     return nights
 
@@ -127,7 +125,7 @@ def _in_manifest(manifest: Path, coding: str | None) -> list[Night]:
             if not row.get(needed):
                 raise SleepzooError(f"{manifest}: line {line} names no {needed}.")
         recording = _beside(manifest, row["recording"])
-        subject = row.get("subject") or subject_of(recording)
+        subject = row.get("subject") or _subject_of(recording, manifest.parent)
         # "S01" and "s01 " are one person, who must not land on both sides of a split.
         subject = spellings.setdefault(fold(subject), subject)
         hypnogram = _beside(manifest, row["hypnogram"]) if row.get("hypnogram") else None

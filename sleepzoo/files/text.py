@@ -10,7 +10,7 @@ from collections import Counter
 from pathlib import Path
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.domain.limits import MAX_TEXT_BYTES
+from sleepzoo.domain.limits import MAX_ROWS, MAX_TEXT_BYTES
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -61,17 +61,23 @@ def fold(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
-def split_rows(text: str, delimiter: str | None = None) -> list[Row]:
+def split_rows(text: str) -> list[Row]:
     """Each row that holds anything, with its line number. Cells are trimmed."""
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text):
-        delimiter, text = declared[1], text[declared.end() :]
-    delimiter = delimiter or _delimiter(text)
+        text = text[declared.end() :]
+    check_rows(max(text.count("\n"), sum(map(text.count, DELIMITERS + " ")) // 25))
+    delimiter = declared[1] if declared and declared[1] in DELIMITERS else _delimiter(text)
     reader = csv.reader(io.StringIO(text.replace("\0", "")), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader]
     except csv.Error as error:
         raise SleepzooError(f"line {reader.line_num} is not a row of a table ({error}).") from error
     return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def check_rows(count: int) -> None:
+    if count > MAX_ROWS:
+        raise SleepzooError(f"it holds more than the limit of {MAX_ROWS:,} rows.")
 
 
 def number(cell: str) -> float | None:

@@ -30,7 +30,8 @@ def write_bundle(assembly: Assembly, about: About, folder: Path) -> Bundle:
     graphs, eager = trace_graphs(assembly), eager_pipeline(assembly)
     for graph in graphs:
         check_graph(graph, about.name)
-    exported = Pipeline(eager.config, *(Session(graph, about.name) for graph in graphs))
+    front, encoder, context = (Session(graph, about.name, threads=1) for graph in graphs)
+    exported = Pipeline(eager.config, front, encoder, context)
     channels, rate, window = (len(assembly.options["channels"]), assembly.architecture.rate, eager.config.window)
     signal = probe(channels, REFERENCE_EPOCHS, rate)
     expected = _compare(eager, exported, signal)

@@ -62,11 +62,12 @@ class StagingJob:
         statistics = sleep_statistics(hypnogram, *self.lights)
         if target is None:
             return hypnogram, statistics, []
-        files = [write_hypnogram(hypnogram, target)]
+        off, on = self.lights
+        files = [write_hypnogram(hypnogram, target, lights_off=off, lights_on=on)]
         if self.report:
             from sleepzoo.reports.report import report
 
-            eeg, (off, on) = hypnogram.provenance["models"][0]["channels"][0], self.lights
+            eeg = hypnogram.provenance["models"][0]["channels"][0]
             page = report(
                 recording,
                 hypnogram,

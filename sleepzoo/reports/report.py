@@ -42,7 +42,8 @@ def report(
             f"The two scorings' epochs start {abs(other.onset - scoring.onset):g} s apart, so they cannot be compared. "
             "`sleepzoo stage --reference` stages on the reference's own epochs."
         )
-    models = scoring.provenance.get("models") or []
+    models = scoring.provenance.get("models")
+    models = models if isinstance(models, list) else []
     with quiet():
         trace = Loader(opened, onset=scoring.onset).passes(["eeg"], False, {"eeg": [eeg]} if eeg else {}, RATE)[0][0]
     if scoring.quality is None:

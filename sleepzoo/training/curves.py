@@ -4,6 +4,7 @@ from pathlib import Path
 
 from sleepzoo.files.atomic import write_atomically
 from sleepzoo.files.text import write_rows
+from sleepzoo.reports.drawing import as_png, new_figure
 
 PANELS = {
     "Loss": ("loss", "validation_loss"),
@@ -21,8 +22,8 @@ def write_log(folder: Path, log: Log) -> None:
 
 
 def plot_curves(folder: Path, log: Log) -> None:
-    from sleepzoo.reports.drawing import as_png, new_figure
-
+    if not log:
+        return
     standard = {"step", "seconds", *(name for names in PANELS.values() for name in names)}
     panels = PANELS | {"Objective": tuple(name for name in log[-1] if name not in standard)}
     panels = {title: present for title, names in panels.items() if (present := tuple(n for n in names if n in log[-1]))}

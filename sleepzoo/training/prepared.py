@@ -5,15 +5,16 @@ import json
 import mmap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError, quiet, warn
 from sleepzoo.domain.progress import progress
+from sleepzoo.domain.simulation import probe
 from sleepzoo.domain.stages import UNSCORED
-from sleepzoo.files.atomic import sha256, write_atomically
+from sleepzoo.files.atomic import WriteError, sha256, write_atomically
 from sleepzoo.files.channels import eeg_labels
 from sleepzoo.files.loading import Loader, usable_in_all
 from sleepzoo.files.nights import Night, open_night
@@ -23,7 +24,7 @@ from sleepzoo.networks.tracing import eager_pipeline
 from sleepzoo.runtime.model import Model, run
 from sleepzoo.runtime.staging import passes_for
 from sleepzoo.version import __version__
-from sleepzoo.zoo.cache import drafting, home, locked
+from sleepzoo.zoo.cache import home, make_once
 
 LAYOUT_VERSION = 1
 WAVEFORM = "waveform.f32"
@@ -70,13 +71,16 @@ class Preparation:
     # Each of a recording's EEG derivations becomes a night of its own.
     every_derivation: bool = False
 
+    @cached_property
+    def _behaviour(self) -> str:
+        """What the preprocessing makes of a fixed signal. Options that do not touch it then share a cache."""
+        signal = probe(len(self.assembly.options["channels"]), 1, self.assembly.architecture.rate)
+        (features,) = eager_pipeline(self.assembly).features(signal, np.ones(1, bool))
+        return " ".join(f"{value:.3g}" for value in features["measures"].ravel().round(3))
+
     def key(self, night: Night, content: str) -> str:
-        front = self.assembly.preprocessing
-        shape = hashlib.sha256(repr(front).encode())
-        for name, buffer in front.named_buffers():
-            shape.update(buffer.cpu().numpy().tobytes() if name != "cohort" else repr(buffer.shape).encode())
         facts = [
-            [LAYOUT_VERSION, __version__, shape.hexdigest(), self.assembly.architecture.name],
+            [LAYOUT_VERSION, __version__, self._behaviour, self.assembly.architecture.name],
             [self.assembly.architecture.rate, self.assembly.options["channels"], self.every_derivation],
             [dict(self.wanted), self.trim, self.unit, night.coding, night.layout],
             [teacher.digest for teacher in self.teachers],
@@ -92,9 +96,9 @@ def prepare_all(nights: Sequence[Night], preparation: Preparation) -> list[Prepa
             try:
                 with quiet(len(nights) > 1):
                     found = prepare(night, preparation)
+            except WriteError:
+                raise
             except (SleepzooError, OSError) as error:
-                if isinstance(error.__cause__, OSError) and "Cannot write" in str(error):
-                    raise
                 warn(f"Skipping {night.recording}: {error}")
                 found = []
             # A copy under another subject's name would leak across the split.
@@ -110,11 +114,7 @@ def prepare(night: Night, preparation: Preparation) -> list[Prepared]:
     sources = (*companions(night.recording), night.hypnogram, night.lights)
     content = hashlib.sha256("".join(_content_hash(path) for path in sources if path).encode()).hexdigest()[:32]
     folder = home() / "nights" / preparation.key(night, content)
-    if not folder.is_dir():
-        with locked(folder):
-            if not folder.is_dir():
-                with drafting(folder) as draft:
-                    _write(night, preparation, draft)
+    make_once(folder, partial(_write, night, preparation), Path.is_dir)
     return [
         Prepared(folder / str(number), night.subject, content=content, **entry)
         for number, entry in enumerate(json.loads((folder / "index.json").read_text()))

@@ -2,12 +2,12 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.files.atomic import PathLike, replacing
+from sleepzoo.files.atomic import PathLike, WriteError, replacing
 from sleepzoo.zoo.bundle import HASHED, open_bundle
 from sleepzoo.zoo.contract import Embedded, Setup
 from sleepzoo.zoo.registry import Entry, find_weights
@@ -69,7 +69,7 @@ def locked(target: Path) -> Iterator[None]:
         target.parent.mkdir(parents=True, exist_ok=True)
         lock = FileLock(target.with_name(f".{target.name}.lock")).acquire()
     except OSError as error:
-        raise SleepzooError(f"Cannot write to {target.parent}: {error.strerror}.") from error
+        raise WriteError(f"Cannot write to {target.parent}: {error.strerror}.") from error
     with lock:
         for stale in target.parent.glob(f".{target.name[:100]}.????????.*"):
             shutil.rmtree(stale, ignore_errors=True)
@@ -82,6 +82,16 @@ def drafting(target: Path) -> Iterator[Path]:
     with replacing(target) as draft:
         draft.mkdir()
         yield draft
+
+
+def make_once(target: Path, fill: Callable[[Path], None], is_done: Callable[[Path], bool] | None = None) -> None:
+    """Of several processes that want `target`, one makes it while the others wait."""
+    is_done = is_done or is_whole
+    if not is_done(target):
+        with locked(target):
+            if not is_done(target):
+                with drafting(target) as draft:
+                    fill(draft)
 
 
 def is_whole(folder: Path) -> bool:

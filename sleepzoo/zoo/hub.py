@@ -170,19 +170,19 @@ def _fetch(address: Address, verify: Verify) -> Path:
         with TemporaryDirectory(dir=draft) as scratch, explaining(address):
             Path(api.hf_hub_download(address.repo, name, revision=commit, local_dir=scratch)).rename(draft / name)
 
-    with cache.locked(folder):
-        if not cache.is_whole(folder):
-            with cache.drafting(folder) as draft:
-                # The config comes first: it may say that the rest is of a newer format.
-                get(CONFIG, draft)
-                try:
-                    bundle = open_bundle(draft)
-                    for name in (*HASHED, *([CARD] if CARD in sizes else [])):
-                        get(name, draft)
-                    verify(bundle)
-                except SleepzooError as error:
-                    raise type(error)(str(error).replace(str(draft), str(address))) from error
-                write_atomically(draft / "source.txt", f"hf:{address.repo}@{commit}\n")
+    def fill(draft: Path) -> None:
+        # The config comes first: it may say that the rest is of a newer format.
+        get(CONFIG, draft)
+        try:
+            bundle = open_bundle(draft)
+            for name in (*HASHED, *([CARD] if CARD in sizes else [])):
+                get(name, draft)
+            verify(bundle)
+        except SleepzooError as error:
+            raise type(error)(str(error).replace(str(draft), str(address))) from error
+        write_atomically(draft / "source.txt", f"hf:{address.repo}@{commit}\n")
+
+    cache.make_once(folder, fill)
     write_atomically(address.pointer, commit)
     log.info(f"hf:{address.repo} is at commit {commit}.")
     return folder

@@ -13,7 +13,7 @@ from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
 from sleepzoo.files.hypnograms.names import CODINGS, Coding, decode_stages, integer, stage_named
 from sleepzoo.files.hypnograms.scoring import Scoring
-from sleepzoo.files.text import fold, number, read_text
+from sleepzoo.files.text import check_rows, fold, number, read_text
 
 JSON_VERSION = 1
 
@@ -28,6 +28,7 @@ class Document(msgspec.Struct, kw_only=True):
     start: datetime | None = None
     onset: float = 0.0
     epoch_seconds: float = EPOCH_SECONDS
+    statistics: dict[str, Any] = {}
     stages: list[str | int]
     probabilities: list[Annotated[list[Probability], msgspec.Meta(min_length=5, max_length=5)] | None] | None = None
     quality: list[str] | None = None
@@ -124,6 +125,7 @@ def _parse_json(text: str, subject: str = "it") -> Any:
 
 
 def _json_stages(values: list[Any], coding: Coding | None) -> list[int]:
+    check_rows(len(values))
     cells = ["" if value is None else str(value).strip() for value in values]
     return decode_stages(cells, [f"item {at + 1}" for at in range(len(cells))], coding)
 

@@ -13,6 +13,7 @@ from sleepzoo.domain.recording import Recording, check_size
 from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
 from sleepzoo.files.hypnograms.times import DAY
 from sleepzoo.files.recordings.edf_header import UNKNOWN_DATE
+from sleepzoo.files.text import check_rows
 
 SLACK_SECONDS = 1.0
 
@@ -70,6 +71,7 @@ def on_grid(scoring: Scoring) -> Hypnogram:
             f"its stage at {onsets[misfits[0]]:g} s, lasting {durations[misfits[0]]:g} s, is not on a grid of 30 s "
             "epochs. sleepzoo reads 30 s scorings, with times in seconds."
         )
+    check_rows(int(counts[fits].sum()))
     lowest = int(firsts[fits].min())
     source = np.full(int((firsts + counts)[fits].max()) - lowest, -1)
     # Unscored entries go first, since an artefact mark may lie over a stage.

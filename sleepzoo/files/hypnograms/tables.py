@@ -12,7 +12,7 @@ from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES, UNSCORED
 from sleepzoo.files.hypnograms.names import Coding, decode_stages, integer, looks_like_a_stage, stage_named
 from sleepzoo.files.hypnograms.scoring import Scoring
 from sleepzoo.files.hypnograms.times import DAY, is_clock, parse_duration, parse_seconds, parse_times
-from sleepzoo.files.text import Row, fold, number, split_rows
+from sleepzoo.files.text import Row, check_rows, fold, number, split_rows
 
 STAGE = (
     r"(sleep|schlaf)? ?(stag(es?|ing)|stadi(um|en)|stades?|phase)( .*)?|hypno(gramm?e?)?|labels?|scor(e|ing|er ?\w*)"
@@ -77,6 +77,7 @@ def _rows(text: str) -> list[Row]:
         split = [(line, re.split(r"\s*[,;]\s*|\s+", cells[0])) for line, cells in rows]
         whole = sum(_is_stage(cells[0]) for _, cells in rows)
         rows = rows if 2 * whole >= len(rows) else split
+    check_rows(len(rows[0][1]) if rows else 0)
     if len(rows) == 1 and all(_is_stage(cell) for cell in rows[0][1] if cell):
         return [(rows[0][0], [cell]) for cell in rows[0][1] if cell]
     return rows

@@ -2,25 +2,43 @@
 
 import io
 import json
-from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import ANNOTATIONS, Hypnogram
 from sleepzoo.domain.stages import EPOCH_SECONDS, LABELS, STAGES, runs
+from sleepzoo.domain.statistics import Moment, sleep_statistics
 from sleepzoo.files.atomic import PathLike, write_atomically
+from sleepzoo.files.recordings import first_bytes, format_of, holds_signals
+from sleepzoo.files.recordings.edf_header import UNKNOWN_DATE
 from sleepzoo.files.text import write_rows
 
+FORMATS = ("csv", "json", "edf", "tsv")
 DESCRIPTIONS = ("Wake", "Non-REM stage 1", "Non-REM stage 2", "Non-REM stage 3", "REM sleep", "Unscored")
 
 
-def write_hypnogram(hypnogram: Hypnogram, path: PathLike) -> Path:
-    """The extension picks the format: .csv, .json, .edf (EDF+ annotations) or .tsv (BIDS events)."""
+def write_hypnogram(
+    hypnogram: Hypnogram, path: PathLike, *, lights_off: Moment = None, lights_on: Moment = None
+) -> Path:
+    """The extension picks the format: .csv, .json, .edf (EDF+ annotations) or .tsv (BIDS events).
+
+    JSON also has the sleep statistics, which the lights bound.
+    """
     target = Path(path)
-    kind = check_target(target)
-    write_atomically(target, WRITERS[kind](hypnogram))
+    content: str | bytes
+    match check_target(target):
+        case "json":
+            content = _as_json(hypnogram, sleep_statistics(hypnogram, lights_off, lights_on))
+        case "edf":
+            content = _as_edf(hypnogram)
+        case "tsv":
+            content = write_rows(_rows(hypnogram, "n/a"), "\t")
+        case _:
+            content = as_csv(hypnogram)
+    write_atomically(target, content)
     sidecar = target.with_suffix(".json")
     if target.name.lower().endswith("events.tsv") and not sidecar.exists():
         levels = dict(zip(LABELS, DESCRIPTIONS, strict=True))
@@ -30,11 +48,9 @@ def write_hypnogram(hypnogram: Hypnogram, path: PathLike) -> Path:
 
 def check_target(target: Path) -> str:
     """The format that `target` asks for."""
-    from sleepzoo.files.recordings import first_bytes, format_of, holds_signals
-
     kind = target.suffix.lower().lstrip(".")
-    if kind not in WRITERS:
-        raise SleepzooError(f"{target} must end in one of {', '.join(f'.{each}' for each in WRITERS)}.")
+    if kind not in FORMATS:
+        raise SleepzooError(f"{target} must end in one of {', '.join(f'.{each}' for each in FORMATS)}.")
     if target.is_file() and format_of(first_bytes(target)) and holds_signals(target):
         raise SleepzooError(f"{target} is a recording, and is never overwritten. Choose another output.")
     return kind
@@ -43,10 +59,6 @@ def check_target(target: Path) -> str:
 def as_csv(hypnogram: Hypnogram) -> str:
     header, *rows = _rows(hypnogram, "")
     return write_rows([["epoch", *header], *([epoch, *row] for epoch, row in enumerate(rows))])
-
-
-def _as_bids(hypnogram: Hypnogram) -> str:
-    return write_rows(_rows(hypnogram, "n/a"), "\t")
 
 
 def _rows(hypnogram: Hypnogram, blank: str) -> list[list[object]]:
@@ -63,7 +75,7 @@ def _rows(hypnogram: Hypnogram, blank: str) -> list[list[object]]:
     return rows
 
 
-def _as_json(hypnogram: Hypnogram) -> bytes:
+def _as_json(hypnogram: Hypnogram, statistics: dict[str, Any]) -> bytes:
     import msgspec
 
     from sleepzoo.files.hypnograms.documents import Document
@@ -76,6 +88,7 @@ def _as_json(hypnogram: Hypnogram) -> bytes:
         provenance={"sleepzoo": __version__} | hypnogram.provenance,
         start=hypnogram.start,
         onset=hypnogram.onset,
+        statistics=statistics,
         stages=list(hypnogram.stages),
         probabilities=rows,
         quality=None if hypnogram.quality is None else list(hypnogram.quality),
@@ -85,8 +98,6 @@ def _as_json(hypnogram: Hypnogram) -> bytes:
 
 def _as_edf(hypnogram: Hypnogram) -> bytes:
     import edfio
-
-    from sleepzoo.files.recordings.edf_header import UNKNOWN_DATE
 
     start, onsets = hypnogram.start or UNKNOWN_DATE, hypnogram.onsets.tolist()
     # EDF's two-digit year runs from 1985 to 2084.
@@ -98,11 +109,3 @@ def _as_edf(hypnogram: Hypnogram) -> bytes:
     recording, buffer = edfio.Recording(startdate=start.date() if dated else None), io.BytesIO()
     edfio.Edf([], recording=recording, starttime=start.time(), annotations=notes).write(buffer)
     return buffer.getvalue()
-
-
-WRITERS: dict[str, Callable[[Hypnogram], str | bytes]] = {
-    "csv": as_csv,
-    "json": _as_json,
-    "edf": _as_edf,
-    "tsv": _as_bids,
-}
