@@ -18,6 +18,8 @@ from sleepzoo.zoo.config import Result
 from sleepzoo.zoo.registry import find_weights
 
 CAUTION = "These starter weights were trained on little data. For real work, prefer robustsleepnet."
+# The UCDDB files do not say which of the first two they hold, so the trainer could not list these.
+DERIVATIONS = ["C3-M2", "C4-M1", "Pz-Oz", "Fp1-O1", "Fp1-O2", "F7-O1", "F8-O2", "F8-F7"]
 METHOD = "Scored once, on a subject kept out of training and of every choice. One night is a small sample."
 
 
@@ -27,7 +29,7 @@ METHOD = "Scored once, on a subject kept out of training and of every choice. On
 def main(run: Path, test: str) -> None:
     about, model = open_bundle(run).config.about, restore(run)
     paper = describe(model.architecture, about.name)
-    about = replace(about, caution=CAUTION, departures=paper.departures, paper_figures=paper.paper_figures)
+    about = replace(about, caution=CAUTION, derivations=DERIVATIONS, departures=paper.departures, paper_figures=paper.paper_figures)
     with drafting(folder_of(find_weights(about.name))) as draft:
         config = write_bundle(model, about, draft).config
         scores = sleepzoo.evaluate(test, draft)
