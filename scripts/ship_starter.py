@@ -29,7 +29,9 @@ METHOD = "Scored once, on a subject kept out of training and of every choice. On
 def main(run: Path, test: str) -> None:
     about, model = open_bundle(run).config.about, restore(run)
     paper = describe(model.architecture, about.name)
-    about = replace(about, caution=CAUTION, derivations=DERIVATIONS, departures=paper.departures, paper_figures=paper.paper_figures)
+    about = replace(
+        about, caution=CAUTION, derivations=DERIVATIONS, departures=paper.departures, paper_figures=paper.paper_figures
+    )
     with drafting(folder_of(find_weights(about.name))) as draft:
         config = write_bundle(model, about, draft).config
         scores = sleepzoo.evaluate(test, draft)

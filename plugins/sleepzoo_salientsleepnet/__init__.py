@@ -26,6 +26,7 @@ SALIENTSLEEPNET = Architecture(
         "mma": True,
         "scaling": "zscore",
         "highpass": 0.0,
+        "whiten": False,
     },
     paper=Paper(
         "Jia, Lin, Wang, Wang, Xie and Zhang. SalientSleepNet: Multimodal Salient Wave Detection Network for "

@@ -1,9 +1,10 @@
 """The network, its preprocessing and its recipe."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sleepzoo.nn import HighPass, Network, Options, Preprocessing, Recipe, TimeConv, Waveform
+from sleepzoo.nn import FIR, Filter, HighPass, Network, Options, Preprocessing, Recipe, TimeConv, Waveform
 from sleepzoo_salientsleepnet.stream import Stream
 
 FEATURES, SAMPLES, MIN_WINDOW = 16, 3000, 11
@@ -12,8 +13,17 @@ RECIPE = Recipe(learning_rate=1e-3, batch_size=8, passes=60, window_stride=20, c
 
 
 def preprocessing(options: Options) -> Preprocessing:
-    filters = [HighPass(options.rate, options.highpass)] if options.highpass else []
+    filters: list[Filter] = [HighPass(options.rate, options.highpass)] if options.highpass else []
+    if options.whiten:
+        filters.append(FIR(options.rate, _whitening(options.rate)))
     return Preprocessing(options, Waveform(options.scaling), filters=filters)
+
+
+def _whitening(rate: int) -> np.ndarray:
+    """Evens out the EEG's spectrum up to 30 Hz. Kernels of five samples are slow to learn that themselves."""
+    hertz = np.fft.rfftfreq(1024, 1 / rate)
+    gain = (hertz + 1) ** 0.7 * np.clip((34 - hertz) / 6, 0, 1)
+    return np.roll(np.fft.irfft(gain), 50)[:101] * np.hamming(101)
 
 
 class MultimodalAttention(nn.Module):
