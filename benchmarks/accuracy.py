@@ -1,6 +1,7 @@
 """Figures on the test night. They report; nothing is chosen by them."""
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ import sleepzoo
 from harness import SLEEPZOO, Bench, print_table, process
 from sleepzoo.domain import metrics
 from sleepzoo.files.recordings import open_recording
+from sleepzoo.networks.bundling import write_bundle
+from sleepzoo.nn import create
+from sleepzoo.zoo.config import About
 
 NIGHT, SCORING = "test/ucddb018.edf", "test/ucddb018.hypnogram.csv"
 
@@ -64,6 +68,11 @@ def int8(bench: Bench) -> None:
         sizes = (f"{facts[key] / 1e6:.2f}" for key in ("float_bytes", "bytes"))
         speed = f"{facts['float_seconds'] / facts['seconds']:.2f}"
         rows.append([f"`{name}`", facts["quantized"], *sizes, speed, f"{facts['kept']:.1%}", f"{kept:.1%}"])
+    with TemporaryDirectory() as folder:
+        write_bundle(create("xsleepnet2", normalisation="night"), About(name="xsleepnet2-random"), Path(folder))
+        facts = sleepzoo.export(folder, path, int8=True)
+    sizes = (f"{facts[key] / 1e6:.2f}" for key in ("float_bytes", "bytes"))
+    rows.append(["Full-size `xsleepnet2`, random weights", facts["quantized"], *sizes, "", "", ""])
     header = [
         "Weights",
         "In eight bits",
