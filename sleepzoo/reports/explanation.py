@@ -26,7 +26,8 @@ def write_explanation(
     epochs = [
         int((confidence[:, code] * (hypnogram.codes == code)).argmax()) for code in range(5) if code in hypnogram.codes
     ]
-    sides = [kind for kind in ("channels", "epochs") if kind in arrays]
+    # Attention over a single channel is always 1.
+    sides = [kind for kind in ("channels", "epochs") if kind in arrays and arrays[kind].shape[1] > 1]
     figure = new_figure(9 + 2.6 * len(sides), 0.5 + len(epochs) * (1.1 + 0.4 * min(len(traces), MAX_TRACES)))
     grid = figure.subplots(
         len(epochs), 1 + len(sides), squeeze=False, sharex="col", width_ratios=[3.5] + [1] * len(sides)

@@ -53,7 +53,7 @@ def make_splits(nights: Sequence[Prepared], recipe: Recipe, held_out: Sequence[s
 
 def _count(amount: float, subjects: int, most: int, role: str) -> int:
     """`amount` is a share of the subjects if below 1, and otherwise their number."""
-    wanted = int(amount) if amount >= 1 else max(round(amount * subjects), amount > 0)
-    if wanted > max(most, 0):
-        warn(f"With {subjects} scored subject(s), the {role} set has {max(most, 0)} and not {wanted}.")
+    wanted = int(amount) if amount >= 1 else max(round(amount * subjects), int(amount > 0))
+    if subjects and wanted > most:
+        warn(f"With {subjects} scored subject(s), the {role} set has {most} and not {wanted}.")
     return max(min(wanted, most), 0)
