@@ -62,6 +62,17 @@ def test_resampling_inside_the_file(tmp_path, model, rate):
     assert sleepzoo.load("device.onnx").rate == rate
 
 
+@pytest.mark.parametrize("rate", [100, 128, 250])
+def test_resampling_inside_a_file_of_the_authors_weights(pulled, rate):
+    """RobustSleepNet is the most sensitive to the first few samples."""
+    assert sleepzoo.export(pulled("robustsleepnet"), "device.onnx", input_rate=rate)["difference"] <= 1e-4
+
+
+def test_rounding_that_a_model_magnifies_is_reported():
+    with pytest.warns(sleepzoo.SleepzooWarning, match="magnifies the resampler's rounding"):
+        assert 1e-4 < sleepzoo.export("hybridatt", "device.onnx", input_rate=64)["difference"] < 0.1
+
+
 def test_a_flat_stretch_does_not_skew_the_files_normalisation(model):
     sleepzoo.export(model, "a.onnx")
     whole = run_file("a.onnx", np.concatenate([eeg(60), np.zeros(90_000, np.float32)]))

@@ -6,14 +6,19 @@ from itertools import chain
 
 import numpy as np
 
+LEAD_IN_SECONDS = 2
+
 
 def resample_blocks(blocks: Iterable[np.ndarray], source: float, target: float, length: int) -> np.ndarray:
     """`length` samples at the target rate. The signal is taken to hold its end values beyond its ends."""
-    result, filled = np.empty(length, np.float32), 0
+    # soxr cuts off its own pre-ringing at the first sample. After a lead-in it is a plain linear filter,
+    # which an exported file can copy.
+    lead_in = LEAD_IN_SECONDS if float(source).is_integer() and float(target).is_integer() and source != target else 0
+    result, filled = np.empty(length + int(lead_in * target), np.float32), 0
 
     def keep(samples: np.ndarray) -> None:
         nonlocal filled
-        count = min(len(samples), length - filled)
+        count = min(len(samples), len(result) - filled)
         result[filled : filled + count] = samples[:count]
         filled += count
 
@@ -27,13 +32,14 @@ def resample_blocks(blocks: Iterable[np.ndarray], source: float, target: float, 
         opening = next(remaining)
         # soxr starts from silence, so an offset would ring.
         first = opening[0]
+        keep(stream.resample_chunk(np.zeros(int(lead_in * source), np.float32)))
         for block in chain([opening], remaining):
             keep(stream.resample_chunk(block - first))
         tail = np.full(math.ceil(200 * max(source / target, 1)), block[-1] - first, np.float32)
         keep(stream.resample_chunk(tail, last=True))
         result[:filled] += first
     result[filled:] = result[filled - 1]
-    return result
+    return result[len(result) - length :]
 
 
 def resample(rows: np.ndarray, source: float, target: float, length: int | None = None) -> np.ndarray:

@@ -49,6 +49,15 @@ def join_graphs(
     return _model(build, config, input_rate, context)
 
 
+def resampler_alone(source: int, target: int) -> bytes:
+    """The first step of a file with its own input rate, as a graph from `signal` to `resampled`."""
+    build = Builder()
+    build.op("Identity", _resampled(build, "signal", source, target), output="resampled")
+    ends = [[helper.make_tensor_value_info(name, TensorProto.FLOAT, [None, None])] for name in ("signal", "resampled")]
+    graph = helper.make_graph(build.nodes, "resampler", ends[0], ends[1], build.constants)
+    return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8).SerializeToString()
+
+
 def _live_epochs(build: Builder, config: Config, signal: str, rate: int) -> str:
     """[epochs, 1, 1] weights that keep any epoch with a flat second out of the night's statistics."""
     judged = [row for row, spec in enumerate(config.inputs.channels) if not spec.startswith("other")]
