@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.files.atomic import PathLike, WriteError, replacing
-from sleepzoo.zoo.bundle import HASHED, open_bundle
+from sleepzoo.zoo.bundle import CONFIG, HASHED, open_bundle
 from sleepzoo.zoo.contract import Embedded, Setup
 from sleepzoo.zoo.registry import Entry, find_weights
 
@@ -28,7 +28,7 @@ def folder_of(entry: Entry) -> Path:
 def status_of(entry: Entry) -> str:
     if isinstance(entry.weights, Embedded):
         return "embedded"
-    if (folder_of(entry) / "config.json").is_file():
+    if (folder_of(entry) / CONFIG).is_file():
         return "cached"
     return "unpublished" if isinstance(entry.weights, Setup) else "pullable"
 
@@ -43,7 +43,7 @@ def local_path(model: PathLike) -> Path | None:
             hub_like = name.count("/") == 1 and not name.startswith((".", "/"))
             raise SleepzooError(f"{name} does not exist." + (f" For the Hub, write hf:{name}." if hub_like else ""))
         return path
-    return path if os.path.exists(path / "config.json") else None
+    return path if os.path.exists(path / CONFIG) else None
 
 
 def locate(model: PathLike) -> Path:

@@ -57,7 +57,7 @@ def _weights_row(entry: Entry) -> dict[str, Any]:
 
 def _of_architecture(architecture: Architecture) -> dict[str, Any]:
     entries, paper = [Entry(architecture, weights) for weights in architecture.weights], architecture.paper
-    default = next((entry for entry in entries if not isinstance(entry.weights, Setup)), None)
+    default = registry.default_entry(architecture)
     return {
         "name": architecture.name,
         "kind": "architecture",

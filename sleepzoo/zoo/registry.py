@@ -69,15 +69,16 @@ def find_entry(name: str) -> Entry | None:
 
 def find_weights(name: str) -> Entry:
     """The weights with this name, or the default weights of the architecture with this name."""
-    if entry := find_entry(name):
+    if entry := find_entry(name) or default_entry(find_architecture(name)):
         return entry
-    architecture = find_architecture(name)
-    for weights in architecture.weights:
-        if not isinstance(weights, Setup):
-            return Entry(architecture, weights)
     raise SleepzooError(
         f"{name} is an architecture with no weights. Make some with `sleepzoo train {name} DATA -o DIR`."
     )
+
+
+def default_entry(architecture: Architecture) -> Entry | None:
+    """The weights that the architecture's bare name means."""
+    return next((Entry(architecture, each) for each in architecture.weights if not isinstance(each, Setup)), None)
 
 
 def missing_requirements(architecture: Architecture) -> list[str]:
