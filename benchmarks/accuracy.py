@@ -9,8 +9,8 @@ import numpy as np
 import sleepzoo
 from harness import SLEEPZOO, Bench, print_table, process
 from sleepzoo.domain import metrics
-from sleepzoo.files.recordings import open_recording
-from sleepzoo.networks.bundling import write_bundle
+from sleepzoo.io.recordings import open_recording
+from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.nn import create
 from sleepzoo.runtime.model import members_of
 from sleepzoo.zoo.config import About

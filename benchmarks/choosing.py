@@ -11,8 +11,8 @@ import numpy as np
 import sleepzoo
 from harness import CHANNEL, PEERS, SLEEPZOO, Bench, output_of, print_table, process
 from sleepzoo.domain import metrics
-from sleepzoo.files.recordings import open_recording
-from sleepzoo.files.resampling import resample
+from sleepzoo.io.recordings import open_recording
+from sleepzoo.signals.resampling import resample
 from sleepzoo.zoo.cards import duration
 
 # The only training night with all five stages. Nothing here looks at the test night.

@@ -23,7 +23,7 @@ from device_runtimes import (
 from harness import Bench, print_table, process
 from sleepzoo.domain import metrics
 from sleepzoo.domain.simulation import probe
-from sleepzoo.files.recordings import open_recording
+from sleepzoo.io.recordings import open_recording
 
 LOOKAHEAD = 2
 NIGHT, SCORING, NIGHT_RATE = "test/ucddb018.edf", "test/ucddb018.hypnogram.csv", 128

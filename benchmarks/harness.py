@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sleepzoo.domain.simulation import simulate_eeg, simulate_stages
-from sleepzoo.files.simulated import simulated_edf
+from sleepzoo.io.simulated import simulated_edf
 
 PEERS = Path(__file__).parent / "peers"
 SLEEPZOO = str(Path(sys.executable).with_name("sleepzoo"))

@@ -7,10 +7,10 @@ import numpy as np
 import sleepzoo
 from accuracy import samples_of, scores, starters
 from harness import Bench, print_table
+from sleepzoo.datasets.finding import find_nights
 from sleepzoo.domain.hypnogram import labels_of
-from sleepzoo.files.datasets import find_nights
-from sleepzoo.files.recordings import open_recording
-from sleepzoo.files.simulated import simulated_edf
+from sleepzoo.io.recordings import open_recording
+from sleepzoo.io.simulated import simulated_edf
 
 NIGHT, SCORING, RATE = "train/night/ucddb022.edf", "train/night/ucddb022.hypnogram.csv", 128
 EPOCH, HALF_HOUR = 30 * RATE, 60

@@ -8,7 +8,7 @@ import torch
 
 from harness import Bench, print_table, timed
 from sleepzoo.domain.simulation import probe
-from sleepzoo.networks.bundling import write_bundle
+from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.networks.torch_model import TorchModel
 from sleepzoo.networks.tracing import eager_pipeline
 from sleepzoo.nn import create

@@ -15,7 +15,7 @@ import sleepzoo
 from harness import SLEEPZOO, Bench, print_table, process
 from sleepzoo.domain.hypnogram import labels_of
 from sleepzoo.domain.simulation import simulate_eeg, simulate_stages
-from sleepzoo.files.simulated import simulated_edf
+from sleepzoo.io.simulated import simulated_edf
 from sleepzoo.training.checkpoints import load_state
 
 BATCH, WINDOW, STEPS = 32, 20, 30

@@ -12,7 +12,7 @@ import sleepzoo
 from sleepzoo.domain.hypnogram import doubtful
 from sleepzoo.domain.simulation import simulate_eeg, simulate_stages
 from sleepzoo.domain.stages import EPOCH_SECONDS, N2, REM, W
-from sleepzoo.files.simulated import simulated_edf
+from sleepzoo.io.simulated import simulated_edf
 
 DOCS = Path(__file__).parent.parent / "docs"
 EPOCHS, RATE = 960, 128

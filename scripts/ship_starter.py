@@ -9,14 +9,14 @@ import click
 from msgspec.structs import replace
 
 import sleepzoo
-from sleepzoo.networks.bundling import write_bundle
+from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.nn import restore
 from sleepzoo.zoo.bundle import open_bundle
+from sleepzoo.zoo.bundle_writer import seal
 from sleepzoo.zoo.cache import drafting, folder_of
 from sleepzoo.zoo.cards import describe
 from sleepzoo.zoo.config import Result
 from sleepzoo.zoo.registry import find_weights
-from sleepzoo.zoo.sealing import seal
 
 CAUTION = "These starter weights were trained on little data. For real work, prefer robustsleepnet."
 NO_EARLY_REM = (

@@ -18,9 +18,9 @@ _HOMES = {
     "SleepzooWarning": "domain.errors",
     "Stream": "runtime.stream",
     "check_plugin": "api.training",
-    "compare": "studies.comparison",
+    "compare": "evaluation.comparison",
     "embed": "runtime.embedding",
-    "evaluate": "studies.evaluation",
+    "evaluate": "evaluation.evaluate",
     "explain": "runtime.staging",
     "export": "exporting.export",
     "info": "zoo.listing",
@@ -29,15 +29,15 @@ _HOMES = {
     "personalize": "api.training",
     "pull": "api.weights",
     "push": "api.weights",
-    "read_hypnogram": "files.hypnograms.reading",
+    "read_hypnogram": "io.hypnograms.reading",
     "report": "reports.report",
     "reproduce": "api.experiments",
     "review": "reports.review",
     "sleep_statistics": "domain.statistics",
     "stage": "runtime.staging",
-    "stage_cohort": "studies.cohort",
+    "stage_cohort": "cohorts.cohort",
     "train": "api.training",
-    "write_hypnogram": "files.hypnograms.writing",
+    "write_hypnogram": "io.hypnograms.writing",
 }
 __all__ = [
     "STAGES",
@@ -74,22 +74,22 @@ if TYPE_CHECKING:
     from sleepzoo.api.experiments import reproduce
     from sleepzoo.api.training import check_plugin, personalize, train
     from sleepzoo.api.weights import pull, push
+    from sleepzoo.cohorts.cohort import stage_cohort
     from sleepzoo.domain.errors import SleepzooError, SleepzooWarning
     from sleepzoo.domain.hypnogram import Hypnogram
     from sleepzoo.domain.stages import STAGES
     from sleepzoo.domain.statistics import sleep_statistics
+    from sleepzoo.evaluation.comparison import compare
+    from sleepzoo.evaluation.evaluate import evaluate
     from sleepzoo.exporting.export import export
-    from sleepzoo.files.hypnograms.reading import read_hypnogram
-    from sleepzoo.files.hypnograms.writing import write_hypnogram
+    from sleepzoo.io.hypnograms.reading import read_hypnogram
+    from sleepzoo.io.hypnograms.writing import write_hypnogram
     from sleepzoo.reports.report import report
     from sleepzoo.reports.review import review
     from sleepzoo.runtime.embedding import embed
     from sleepzoo.runtime.model import Model, load
     from sleepzoo.runtime.staging import explain, stage
     from sleepzoo.runtime.stream import Stream
-    from sleepzoo.studies.cohort import stage_cohort
-    from sleepzoo.studies.comparison import compare
-    from sleepzoo.studies.evaluation import evaluate
     from sleepzoo.zoo.listing import info, list_models
 
 

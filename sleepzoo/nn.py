@@ -10,8 +10,8 @@ from sleepzoo.networks.templates import write_templates
 from sleepzoo.networks.time_frequency import TimeFrequencyEncoder
 from sleepzoo.networks.torch_model import create, restore
 from sleepzoo.networks.views import Spectrogram, View, Waveform
-from sleepzoo.training.bundles import save
 from sleepzoo.training.dataset import WindowDataset
+from sleepzoo.training.saving import save
 from sleepzoo.zoo.recipe import Recipe
 
 __all__ = [

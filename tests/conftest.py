@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from hub_server import Hub
+from support.hub_server import Hub
 
 HERE = Path(__file__).parent
 SHARED = HERE.parent.parent / "shared"
@@ -24,7 +24,7 @@ os.environ.update(
     OMP_NUM_THREADS="1",
     OPENVINO_TELEMETRY_OPTOUT="1",
     ORT_DISABLE_TELEMETRY="1",
-    PYTHONPATH=str(HERE / "site"),
+    PYTHONPATH=os.pathsep.join([str(HERE / "site"), str(HERE)]),
     SLEEPZOO_HOME=f"{HF_HOME.name}/zoo",
     SLEEPZOO_MIRROR=f"{HF_HOME.name}/no-mirror",
     no_proxy="127.0.0.1,localhost",
@@ -33,8 +33,14 @@ sys.path.append(str(HERE / "site"))
 
 # The base install's tests also run with no extra: see .ci/check-lowest.
 if not importlib.util.find_spec("torch"):
-    NEED_TORCH = ("architectures", "baselines", "docstrings", "paper*", "plugin_authors", "released_api", "training*")
-    collect_ignore_glob = [f"test_{name}.py" for name in NEED_TORCH]
+    collect_ignore_glob = [
+        "networks/*",
+        "training/*",
+        "plugins/test_baselines.py",
+        "plugins/test_paper*.py",
+        "project/test_docstrings.py",
+        "project/test_released_api.py",
+    ]
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -114,7 +120,7 @@ def random_bundle(tmp_path_factory):
     """Writes an architecture with random weights as a bundle, once for each set of options."""
     torch = pytest.importorskip("torch")
 
-    from sleepzoo.networks.bundling import write_bundle
+    from sleepzoo.networks.onnx_bundle import write_bundle
     from sleepzoo.nn import create
     from sleepzoo.zoo.config import About
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from sleepzoo.api.training import require_training
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.channels import Names, wanted_channels
+from sleepzoo.io.atomic import PathLike
+from sleepzoo.signals.channels import Names, wanted_channels
 from sleepzoo.training.reproduction.planning import Request, plan_runs
 from sleepzoo.zoo.experiments import Experiment
 from sleepzoo.zoo.registry import find_experiment

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from sleepzoo.domain.errors import SleepzooError, require_extra
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.channels import Names, wanted_channels
+from sleepzoo.io.atomic import PathLike
+from sleepzoo.signals.channels import Names, wanted_channels
 
 
 def train(
@@ -88,7 +88,7 @@ def train(
     require_training("Training", tensorboard)
     import torch
 
-    from sleepzoo.files.datasets import find_nights
+    from sleepzoo.datasets.finding import find_nights
     from sleepzoo.runtime.staging import load_all
     from sleepzoo.training.plan import make_plan
     from sleepzoo.training.provenance import Credits
@@ -164,7 +164,7 @@ def personalize(
     True
     """
     require_training("Personalization", tensorboard)
-    from sleepzoo.files.datasets import night_of
+    from sleepzoo.datasets.finding import night_of
     from sleepzoo.training.personalization import adapt
 
     off, on = (None if time is None else str(time) for time in (lights_off, lights_on))

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sleepzoo.domain.errors import log, require_extra
-from sleepzoo.files.atomic import PathLike
+from sleepzoo.io.atomic import PathLike
 
 if TYPE_CHECKING:
     from sleepzoo.zoo.bundle import Bundle
@@ -103,7 +103,7 @@ def _convert(entry: "Entry", weights: "Converted") -> None:
         pull_from_template(entry, weights)
         return
     require_extra("train", f"Converting the authors' checkpoint of {entry.name}", "torch")
-    from sleepzoo.networks.bundling import convert
+    from sleepzoo.networks.onnx_bundle import convert
 
     cache.make_once(cache.folder_of(entry), lambda draft: convert(entry, weights, draft))
 
@@ -112,11 +112,11 @@ def _renew_card(entry: "Entry", folder: Path) -> None:
     """A plugin may have corrected what it says of weights since they were pulled."""
     from contextlib import suppress
 
-    from sleepzoo.files.atomic import WriteError
+    from sleepzoo.io.atomic import WriteError
     from sleepzoo.zoo import cache
     from sleepzoo.zoo.bundle import open_bundle
+    from sleepzoo.zoo.bundle_writer import seal
     from sleepzoo.zoo.locating import as_declared
-    from sleepzoo.zoo.sealing import seal
 
     stored = open_bundle(folder).config
     if (declared := as_declared(entry.name, stored)) != stored:

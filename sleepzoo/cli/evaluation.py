@@ -64,7 +64,7 @@ def evaluate(models: tuple[str, ...], as_json: bool, **arguments: Any) -> None:
 @scoring_options
 def compare(as_json: bool, **arguments: Any) -> None:
     """Score several models side by side."""
-    from sleepzoo.studies import comparison, comparison_table
+    from sleepzoo.evaluation import comparison, comparison_table
 
     if missing := [source for source in arguments["data"][1:] if not os.path.exists(source)]:
         raise click.UsageError(f"{missing[0]} does not exist. If it is a model, put -m before each one.")

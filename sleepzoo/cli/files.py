@@ -16,8 +16,8 @@ from sleepzoo.cli import shared
 def convert(hypnogram: str, output: str, coding: str | None, recording: str | None) -> None:
     """Read a hypnogram in any format, and write it in another."""
     from sleepzoo.domain.errors import warn
-    from sleepzoo.files.atomic import protect
-    from sleepzoo.files.hypnograms.writing import as_csv, check_target, left_out, sidecar_of
+    from sleepzoo.io.atomic import protect
+    from sleepzoo.io.hypnograms.writing import as_csv, check_target, left_out, sidecar_of
 
     if output == "-":
         click.echo(as_csv(sleepzoo.read_hypnogram(hypnogram, coding=coding, recording=recording)), nl=False)

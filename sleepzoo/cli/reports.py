@@ -44,7 +44,7 @@ def review(recording: Path, hypnogram: str | None, output: str | None, models: t
 
 def _page_for(recording: Path, output: str | None, kind: str) -> Path:
     """The `output`, or where that is a folder or missing, a file in it that is named for the recording."""
-    from sleepzoo.files.recordings import stem_of
+    from sleepzoo.io.recordings import stem_of
 
     target = Path(output or ".")
     if target.is_dir() or not target.suffix:

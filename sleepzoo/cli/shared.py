@@ -51,7 +51,7 @@ def coding_option(command: Callable[..., Any]) -> Callable[..., Any]:
     def joined(*args: Any, coding: str | None, step: str | None, column: str | None, **others: Any) -> Any:
         parts = [coding, step and f"step={step}", column and f"column={column}"]
         if text := ",".join(filter(None, parts)):
-            from sleepzoo.files.hypnograms.choices import parse_choices
+            from sleepzoo.io.hypnograms.choices import parse_choices
 
             # A slip is refused at once, and not once for each night.
             parse_choices(text)

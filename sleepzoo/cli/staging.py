@@ -12,8 +12,8 @@ from sleepzoo.domain.errors import SleepzooError, log
 from sleepzoo.startup import prepare_to_stage
 
 if TYPE_CHECKING:
-    from sleepzoo.studies.cohort import CohortRun
-    from sleepzoo.studies.staging_job import Staged
+    from sleepzoo.cohorts.cohort import CohortRun
+    from sleepzoo.cohorts.staging_job import Staged
 
 FORMATS = ("csv", "json", "edf", "tsv")
 DEMO_EPOCHS, DEMO_RATE = 960, 128
@@ -49,10 +49,10 @@ def stage(
 ) -> None:
     """Stage recordings, folders of them, or the nights of a manifest."""
     prepare_to_stage()
-    from sleepzoo.files.channels import wanted_channels
-    from sleepzoo.files.recordings import stem_of
+    from sleepzoo.cohorts.staging_job import StagingJob
+    from sleepzoo.io.recordings import stem_of
     from sleepzoo.runtime.staging import load_all
-    from sleepzoo.studies.staging_job import StagingJob
+    from sleepzoo.signals.channels import wanted_channels
 
     wanted = wanted_channels(*(choices.pop(kind) for kind in ("eeg", "eog", "emg")))
     lights = choices.pop("lights_off"), choices.pop("lights_on")
@@ -61,13 +61,13 @@ def stage(
     if not models:
         shared.mention_default()
     if dask or _names_a_folder(output) or len(recordings) > 1 or _names_nights(recordings[0]):
-        from sleepzoo.studies.cohort import run_cohort
+        from sleepzoo.cohorts.cohort import run_cohort
 
         if output is None or output == "-" or (Path(output).suffix[1:] in FORMATS and not _names_a_folder(output)):
             raise click.UsageError("Several recordings need a folder for their results: -o FOLDER.")
         _show_cohort(run_cohort(recordings, Path(output), models, job, suffix, jobs, dask))
     elif output == "-":
-        from sleepzoo.files.hypnograms.writing import as_csv
+        from sleepzoo.io.hypnograms.writing import as_csv
 
         if job.report or job.explain:
             raise click.UsageError("--report and --explain write files beside the hypnogram, so -o must name one.")
@@ -85,12 +85,12 @@ def demo(output: Path) -> None:
     """Simulate a night, stage it and write the report."""
     import numpy as np
 
+    from sleepzoo.cohorts.staging_job import StagingJob
     from sleepzoo.domain.simulation import simulate_eeg, simulate_stages
-    from sleepzoo.files.outputs import write_output
-    from sleepzoo.files.recordings import open_recording
-    from sleepzoo.files.simulated import simulated_edf
+    from sleepzoo.io.outputs import write_output
+    from sleepzoo.io.recordings import open_recording
+    from sleepzoo.io.simulated import simulated_edf
     from sleepzoo.runtime.staging import load_all
-    from sleepzoo.studies.staging_job import StagingJob
 
     recording, random = output / "simulated-night.edf", np.random.default_rng(1)
     if recording.exists() and not open_recording(recording).simulated:
@@ -112,7 +112,7 @@ def _names_nights(source: Path) -> bool:
     """Whether this is a folder or a manifest. The usual recording is settled with no further import."""
     if source.is_dir() or source.suffix.lower() == ".edf":
         return source.is_dir()
-    from sleepzoo.files.manifests import is_manifest
+    from sleepzoo.datasets.manifests import is_manifest
 
     return is_manifest(source)
 

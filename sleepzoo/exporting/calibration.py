@@ -14,14 +14,14 @@ from sleepzoo.domain.simulation import simulate_eeg, simulate_stages
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.exporting.quantization import with_int8_convolutions, with_int8_weights
 from sleepzoo.exporting.running import run_file
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.loading import usable_in_all
-from sleepzoo.files.recordings import find_recordings
-from sleepzoo.files.resampling import resample
+from sleepzoo.io.atomic import PathLike
+from sleepzoo.io.recordings import find_recordings
 from sleepzoo.runtime.model import Model, pipeline_of
 from sleepzoo.runtime.pipeline import Graph, Pipeline
 from sleepzoo.runtime.sessions import Arrays, Session
 from sleepzoo.runtime.staging import channel_sets_for, open_loader
+from sleepzoo.signals.loading import usable_in_all
+from sleepzoo.signals.resampling import resample
 
 MAX_RECORDINGS = 8
 TRIAL_EPOCHS = 400

@@ -17,13 +17,13 @@ from sleepzoo.exporting.costs import costs_of
 from sleepzoo.exporting.metadata import with_inputs
 from sleepzoo.exporting.quantization import with_int8_weights
 from sleepzoo.exporting.single_file import join_graphs
-from sleepzoo.files.atomic import PathLike, protect
-from sleepzoo.files.channels import MIN_RATE, Names, wanted_channels
-from sleepzoo.files.outputs import write_output
+from sleepzoo.io.atomic import PathLike, protect
+from sleepzoo.io.outputs import write_output
 from sleepzoo.runtime.model import Model, load_one, pipeline_of
 from sleepzoo.runtime.pipeline import padded
 from sleepzoo.runtime.sessions import check_graph
 from sleepzoo.runtime.stream import check_streamable
+from sleepzoo.signals.channels import MIN_RATE, Names, wanted_channels
 from sleepzoo.zoo.bundle import FILES, GRAPHS, open_bundle
 from sleepzoo.zoo.licences import pass_on_licence
 

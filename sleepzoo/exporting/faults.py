@@ -5,8 +5,8 @@ import numpy as np
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.exporting import flags
 from sleepzoo.exporting.graphs import Builder
-from sleepzoo.files.quality import MAX_LOST
 from sleepzoo.runtime.stream import MAX_MICROVOLTS
+from sleepzoo.signals.quality import MAX_LOST
 
 # As in `stage`, an epoch with more lost seconds than this gets no answer.
 MAX_LOST_SECONDS = int(MAX_LOST * EPOCH_SECONDS)

@@ -9,10 +9,10 @@ from sleepzoo.domain.simulation import probe
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.exporting.resampler import resampler_alone
 from sleepzoo.exporting.running import run_file
-from sleepzoo.files.resampling import resample
 from sleepzoo.runtime.model import TOLERANCE, Model
 from sleepzoo.runtime.sessions import Session
 from sleepzoo.runtime.stream import Stream
+from sleepzoo.signals.resampling import resample
 
 
 def check_whole_night(model: Model, content: bytes, rate: int) -> float:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sleepzoo.exporting.graphs import Builder
-from sleepzoo.files.resampling import resample
+from sleepzoo.signals.resampling import resample
 
 # How far the resampler's response reaches, in samples at the lower of the two rates.
 REACH = 128

@@ -11,8 +11,8 @@ from sleepzoo.exporting import faults
 from sleepzoo.exporting.graphs import Builder
 from sleepzoo.exporting.metadata import add_metadata, with_inputs
 from sleepzoo.exporting.resampler import resampled
-from sleepzoo.files.quality import FLAT_SHARE
 from sleepzoo.runtime.pipeline import BATCH_VALUES, BLOCK_EPOCHS, MEAN_INPUT
+from sleepzoo.signals.quality import FLAT_SHARE
 from sleepzoo.zoo.config import Config
 
 

@@ -18,9 +18,9 @@ from sleepzoo.exporting.graphs import Builder
 from sleepzoo.exporting.metadata import add_metadata, with_inputs
 from sleepzoo.exporting.portable import with_portable_operators, with_short_names
 from sleepzoo.exporting.resampler import reach_seconds, resampled
-from sleepzoo.files.quality import FLAT_SHARE
 from sleepzoo.runtime.pipeline import MEAN_INPUT
 from sleepzoo.runtime.stream_steps import window_ages
+from sleepzoo.signals.quality import FLAT_SHARE
 from sleepzoo.zoo.bundle import LOOKAHEAD_KEY, STATE_SIZE_KEY
 from sleepzoo.zoo.config import Config
 

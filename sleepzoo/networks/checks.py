@@ -13,8 +13,8 @@ import torch
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.simulation import probe
 from sleepzoo.exporting.export import export
-from sleepzoo.networks.bundling import write_bundle
 from sleepzoo.networks.objective import Objective
+from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.networks.torch_model import build_model, resolve_options, restore
 from sleepzoo.networks.tracing import eager_pipeline
 from sleepzoo.runtime.model import TOLERANCE, Model

@@ -6,7 +6,7 @@ from typing import Any
 import safetensors.torch
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.files.atomic import write_atomically
+from sleepzoo.io.atomic import write_atomically
 from sleepzoo.networks.torch_model import TorchModel, build_model
 from sleepzoo.networks.tracing import config_of, trace_graphs
 from sleepzoo.zoo.config import About

@@ -12,12 +12,12 @@ from torch.nn import functional
 
 from sleepzoo.domain.errors import SleepzooError, suggestion
 from sleepzoo.domain.limits import MAX_MODEL_BYTES, MAX_SIGNALS, MAX_WINDOW
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.channels import split_input
+from sleepzoo.io.atomic import PathLike
 from sleepzoo.networks.base import Network
 from sleepzoo.networks.preprocessing import Options, Preprocessing
 from sleepzoo.runtime.model import obtain
 from sleepzoo.runtime.pipeline import window_index
+from sleepzoo.signals.channels import split_input
 from sleepzoo.zoo import ensembles
 from sleepzoo.zoo.bundle import WEIGHTS, Bundle, open_bundle
 from sleepzoo.zoo.config import About

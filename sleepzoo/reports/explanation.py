@@ -11,9 +11,9 @@ from matplotlib.patches import Patch
 from sleepzoo.domain.hypnogram import Hypnogram
 from sleepzoo.domain.pictures import ACCENT, INK, STAGE_COLOURS
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
-from sleepzoo.files.loading import LoadedSignal
-from sleepzoo.files.outputs import write_output
+from sleepzoo.io.outputs import write_output
 from sleepzoo.reports.drawing import as_png, new_figure
+from sleepzoo.signals.loading import LoadedSignal
 
 MAX_TRACES = 4
 

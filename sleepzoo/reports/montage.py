@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from sleepzoo.domain.recording import Recording
-from sleepzoo.files.channels import MIN_RATE, Lead, candidate_leads
-from sleepzoo.files.labels import parse_label
-from sleepzoo.files.loading import Loader
+from sleepzoo.io.channel_labels import parse_label
 from sleepzoo.reports.spectrogram import RATE
+from sleepzoo.signals.channels import MIN_RATE, Lead, candidate_leads
+from sleepzoo.signals.loading import Loader
 
 # By an electrode's first letter, front to back: K-complexes show best at the front, spindles in the middle, and
 # alpha at the back.

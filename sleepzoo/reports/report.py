@@ -6,14 +6,14 @@ from typing import Any
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import Hypnogram
 from sleepzoo.domain.statistics import Moment, sleep_statistics
-from sleepzoo.files.atomic import PathLike, protect
-from sleepzoo.files.loading import Loader
-from sleepzoo.files.outputs import write_output
-from sleepzoo.files.recordings import open_recording
+from sleepzoo.io.atomic import PathLike, protect
+from sleepzoo.io.outputs import write_output
+from sleepzoo.io.recordings import open_recording
 from sleepzoo.reports.night_figure import NARROW, draw_night
 from sleepzoo.reports.page import render_page
 from sleepzoo.reports.scored_night import read_scoring, scored_night
 from sleepzoo.reports.spectrogram import spectrogram, spectrogram_image
+from sleepzoo.signals.loading import Loader
 
 
 def report(

@@ -8,17 +8,17 @@ from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import Hypnogram
 from sleepzoo.domain.recording import Recording
 from sleepzoo.domain.statistics import Moment
-from sleepzoo.files.atomic import PathLike, protect
-from sleepzoo.files.channels import Lead, Names, find_lead, split_input, wanted_channels
-from sleepzoo.files.loading import Loader
-from sleepzoo.files.outputs import write_output
-from sleepzoo.files.recordings import open_recording
+from sleepzoo.io.atomic import PathLike, protect
+from sleepzoo.io.outputs import write_output
+from sleepzoo.io.recordings import open_recording
 from sleepzoo.reports.montage import choose_montage, likely_montage
 from sleepzoo.reports.review_page import render_review_page
 from sleepzoo.reports.scored_night import read_scoring, scored_night
 from sleepzoo.reports.traces import display_rate, packed_second, read_trace
 from sleepzoo.runtime.model import Model, members_of
 from sleepzoo.runtime.staging import Models, load_all, stage_with
+from sleepzoo.signals.channels import Lead, Names, find_lead, split_input, wanted_channels
+from sleepzoo.signals.loading import Loader
 
 # About three days of six channels, or the longest recording's EEG alone. Browsers fail at a few times this.
 MAX_PAGE_BYTES = 250 * 10**6

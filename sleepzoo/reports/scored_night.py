@@ -11,11 +11,11 @@ from sleepzoo.domain.errors import SleepzooError, quiet
 from sleepzoo.domain.hypnogram import CHANGED, CONFIRMED, SAME_EPOCH_SECONDS, Hypnogram, model_labelled
 from sleepzoo.domain.recording import Recording
 from sleepzoo.domain.statistics import Moment, usable_lights
-from sleepzoo.files import quality
-from sleepzoo.files.channels import find_lead
-from sleepzoo.files.loading import LoadedSignal, Loader
 from sleepzoo.reports.spectrogram import RATE
 from sleepzoo.runtime.advice import doubts_about, lights_hint
+from sleepzoo.signals import quality
+from sleepzoo.signals.channels import find_lead
+from sleepzoo.signals.loading import LoadedSignal, Loader
 
 SIMULATED = "This night is simulated. It shows how sleepzoo works, not how accurate it is."
 
@@ -81,7 +81,7 @@ class ScoredNight:
 
 def read_scoring(source: Any, coding: str | None, recording: Recording) -> Hypnogram:
     """A file or a `Hypnogram`, with one stage for each of the recording's epochs."""
-    from sleepzoo.files.hypnograms.reading import read_hypnogram
+    from sleepzoo.io.hypnograms.reading import read_hypnogram
 
     return read_hypnogram(source, coding=coding, recording=recording)
 

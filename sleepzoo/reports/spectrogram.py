@@ -5,7 +5,7 @@ from PIL import Image, ImageColor
 
 from sleepzoo.domain.pictures import PALE
 from sleepzoo.domain.stages import EPOCH_SECONDS
-from sleepzoo.files.loading import LoadedSignal
+from sleepzoo.signals.loading import LoadedSignal
 
 # The rate at which to read a signal for this alone. One that staging has read will do at any rate.
 RATE = 100

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sleepzoo.domain.recording import Recording
-from sleepzoo.files.channels import MIN_RATE, Lead
-from sleepzoo.files.labels import microvolts_per
-from sleepzoo.files.loading import BEYOND_DOUBT, PLAUSIBLE_RANGE, USUAL_RANGE, Loader
+from sleepzoo.io.channel_labels import microvolts_per
+from sleepzoo.signals.channels import MIN_RATE, Lead
+from sleepzoo.signals.loading import BEYOND_DOUBT, PLAUSIBLE_RANGE, USUAL_RANGE, Loader
 
 # Samples a second. A screen has 40 to 80 pixels for each second, and eight hours of six channels must fit in 25 MB.
 RATES = {"eeg": 100, "eog": 64, "emg": 128}

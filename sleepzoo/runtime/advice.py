@@ -8,12 +8,12 @@ import numpy as np
 from sleepzoo.domain.errors import log, warn
 from sleepzoo.domain.hypnogram import Hypnogram
 from sleepzoo.domain.stages import EPOCH_SECONDS, W
-from sleepzoo.files import likeness, quality
-from sleepzoo.files.channels import split_input
-from sleepzoo.files.labels import NOT_A_BRAIN_EYE_OR_CHIN, is_same_derivation, parse_label
-from sleepzoo.files.loading import LoadedSignal, Loader
-from sleepzoo.files.text import fold
+from sleepzoo.io.channel_labels import NOT_A_BRAIN_EYE_OR_CHIN, is_same_derivation, parse_label
+from sleepzoo.io.text import fold
 from sleepzoo.runtime.model import Model
+from sleepzoo.signals import plausibility, quality
+from sleepzoo.signals.channels import split_input
+from sleepzoo.signals.loading import LoadedSignal, Loader
 
 # On the whole training night, the starters, RobustSleepNet and the ensemble have 0.77 or more.
 LOW_CONFIDENCE = 0.55
@@ -83,7 +83,9 @@ def doubts_about(signal: LoadedSignal) -> list[str]:
         found.append(f"The label of {lead.name} says ECG, yet it is staged as EEG. Do not trust the stages.")
     elif "eeg" not in label and (NOT_A_BRAIN_EYE_OR_CHIN.search(label) or parse_label(label).kind == "emg"):
         found.append(f"The label of {lead.name} is not that of an EEG, yet it is staged as one.")
-    return found + likeness.doubts(likeness.sample_epochs(signal.waveform, signal.usable), lead.name, lead.signal.rate)
+    return found + plausibility.doubts(
+        plausibility.sample_epochs(signal.waveform, signal.usable), lead.name, lead.signal.rate
+    )
 
 
 def lights_hint(hypnogram: Hypnogram) -> str | None:

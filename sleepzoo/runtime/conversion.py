@@ -14,16 +14,16 @@ from onnx import helper, numpy_helper
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.simulation import probe
-from sleepzoo.files.atomic import write_atomically
+from sleepzoo.io.atomic import write_atomically
 from sleepzoo.runtime.pipeline import Pipeline
 from sleepzoo.runtime.sessions import Session, check_graph
 from sleepzoo.zoo.bundle import GRAPHS, REFERENCE, WEIGHTS, Bundle
+from sleepzoo.zoo.bundle_writer import seal
 from sleepzoo.zoo.cards import about_entry
 from sleepzoo.zoo.config import About, Config
 from sleepzoo.zoo.contract import Converted
 from sleepzoo.zoo.download import download
 from sleepzoo.zoo.registry import Entry, load_part
-from sleepzoo.zoo.sealing import seal
 from sleepzoo.zoo.templates import NETWORK, Template, read_template
 
 REFERENCE_EPOCHS = 5

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.channels import Names, wanted_channels
-from sleepzoo.files.loading import usable_in_all
+from sleepzoo.io.atomic import PathLike
 from sleepzoo.runtime.advice import advise_on_inputs, one_for_each_lead
 from sleepzoo.runtime.model import Model, load_one, pipeline_of
 from sleepzoo.runtime.pipeline import EXPLAIN, Graph
 from sleepzoo.runtime.sessions import Arrays, Session
 from sleepzoo.runtime.staging import channel_sets_for, open_loader
+from sleepzoo.signals.channels import Names, wanted_channels
+from sleepzoo.signals.loading import usable_in_all
 from sleepzoo.zoo.bundle import GRAPHS, open_bundle
 
 if TYPE_CHECKING:

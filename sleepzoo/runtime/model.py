@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
-from sleepzoo.files.atomic import PathLike
+from sleepzoo.io.atomic import PathLike
 from sleepzoo.runtime.pipeline import Pipeline, average, open_pipeline
 from sleepzoo.runtime.pulling import pull_on_first_use
 from sleepzoo.runtime.sessions import Session
@@ -169,7 +169,7 @@ class EnsembleModel(Model):
         return f"<Model {self.name}: an ensemble of {', '.join(member.name for member in self.members)}>"
 
     def predict(self, signal: np.ndarray) -> np.ndarray:
-        from sleepzoo.files.resampling import resample
+        from sleepzoo.signals.resampling import resample
 
         rows = np.atleast_2d(np.asarray(signal, np.float32))
         epochs = rows.shape[-1] // (EPOCH_SECONDS * self.rate)

@@ -9,15 +9,15 @@ import numpy as np
 from sleepzoo.domain.errors import SleepzooError, log, noting_warnings, warn
 from sleepzoo.domain.hypnogram import Hypnogram, labels_of, likeliest
 from sleepzoo.domain.stages import EPOCH_SECONDS
-from sleepzoo.files import quality
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.channels import Names, split_input, wanted_channels
-from sleepzoo.files.loading import LoadedSignal, Loader, usable_in_all
-from sleepzoo.files.recordings import open_recording
-from sleepzoo.runtime import pairings
+from sleepzoo.io.atomic import PathLike
+from sleepzoo.io.recordings import open_recording
+from sleepzoo.runtime import channel_voting
 from sleepzoo.runtime.advice import advise_on_inputs, advise_on_result
 from sleepzoo.runtime.model import Model, has_spare_threads, load, load_one, members_of, refuse_step_graph, run, suits
 from sleepzoo.runtime.pipeline import average
+from sleepzoo.signals import quality
+from sleepzoo.signals.channels import Names, split_input, wanted_channels
+from sleepzoo.signals.loading import LoadedSignal, Loader, usable_in_all
 from sleepzoo.version import __version__
 from sleepzoo.zoo.cards import duration
 
@@ -168,7 +168,7 @@ def channel_sets_for(loader: Loader, model: Model, wanted: Wanted) -> list[list[
     """The rows for each run of a model that is not an ensemble. An optional channel that is absent is zeros."""
     inputs = model.config.inputs
     if inputs.optional_channels:
-        return pairings.fullest_pairings(pairings.choose_signals(loader, model, wanted))
+        return channel_voting.fullest_pairings(channel_voting.choose_signals(loader, model, wanted))
     return loader.channel_sets(inputs.channels, inputs.any_channels, wanted, inputs.rate)
 
 
@@ -232,7 +232,7 @@ def _line_up(loader: Loader, model: Model, wanted: Wanted) -> tuple[list[_Voter]
     for member in model.members or [model]:
         if member.config.inputs.optional_channels:
             # Naming an EOG adds it to the other members' EEG, so it must not take this member's EEG away.
-            choices = pairings.choose_signals(loader, member, wanted, needs_first=bool(model.members))
+            choices = channel_voting.choose_signals(loader, member, wanted, needs_first=bool(model.members))
             voters.append(_Voter(member, [list(signals) for signals in choices]))
         else:
             voters.append(_Voter(member, channel_sets_for(loader, member, wanted)))
@@ -276,7 +276,7 @@ def _vote(voter: _Voter, stride: int | None) -> np.ndarray:
     model = voter.model
     stride = None if model.config.whole_recording else stride
     if model.config.inputs.optional_channels:
-        return pairings.vote(model, voter.groups, stride)
+        return channel_voting.vote(model, voter.groups, stride)
     return average([_run_on(model, signals, stride) for signals in voter.groups])
 
 

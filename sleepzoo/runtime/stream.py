@@ -8,17 +8,17 @@ import numpy as np
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.recording import check_rate
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.channels import MIN_RATE, split_input
-from sleepzoo.files.labels import microvolts_per
-from sleepzoo.files.live_quality import LiveNoiseCheck
-from sleepzoo.files.loading import bridge
-from sleepzoo.files.quality import FLAT, MAX_LOST, QualityMeter, fault_names, mend
-from sleepzoo.files.resampling import resample
+from sleepzoo.io.atomic import PathLike
+from sleepzoo.io.channel_labels import microvolts_per
 from sleepzoo.runtime import stream_state
 from sleepzoo.runtime.advice import advise_on_confidence
 from sleepzoo.runtime.model import Model, exported_session, load_one, pipeline_of
 from sleepzoo.runtime.stream_steps import BundleSteps, GraphSteps, Steps
+from sleepzoo.signals.channels import MIN_RATE, split_input
+from sleepzoo.signals.live_quality import LiveNoiseCheck
+from sleepzoo.signals.loading import bridge
+from sleepzoo.signals.quality import FLAT, MAX_LOST, QualityMeter, fault_names, mend
+from sleepzoo.signals.resampling import resample
 from sleepzoo.zoo.bundle import LOOKAHEAD_KEY
 
 # A larger sample counts as missing. Nothing real comes near it, and its power would overflow float32.

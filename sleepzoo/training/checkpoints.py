@@ -12,7 +12,7 @@ import safetensors.torch
 from torch import Tensor
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.files.atomic import write_atomically
+from sleepzoo.io.atomic import write_atomically
 from sleepzoo.networks.torch_model import portable
 from sleepzoo.zoo.bundle import check_version
 

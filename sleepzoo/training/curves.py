@@ -6,8 +6,8 @@ from pathlib import Path
 
 from accelerate import Accelerator
 
-from sleepzoo.files.outputs import write_output
-from sleepzoo.files.text import write_rows
+from sleepzoo.io.outputs import write_output
+from sleepzoo.io.text import write_rows
 from sleepzoo.reports.drawing import as_png, new_figure
 
 Row = dict[str, float]

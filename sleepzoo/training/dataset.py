@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from sleepzoo.datasets.finding import find_nights, only_subjects
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.stages import UNSCORED
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.channels import Names, wanted_channels
-from sleepzoo.files.datasets import find_nights, only_subjects
+from sleepzoo.io.atomic import PathLike
 from sleepzoo.networks.torch_model import TorchModel, build_model
-from sleepzoo.training.prepared import Preparation, cohort_statistics, prepare_all
+from sleepzoo.signals.channels import Names, wanted_channels
+from sleepzoo.training.night_cache import Preparation, cohort_statistics, prepare_all
 from sleepzoo.training.splits import subjects_of
 from sleepzoo.training.windows import WindowReader
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from sleepzoo.domain.errors import SleepzooError, log, warn
-from sleepzoo.files.labels import microvolts_per
+from sleepzoo.io.channel_labels import microvolts_per
 from sleepzoo.networks.torch_model import resolve_options
 from sleepzoo.runtime.model import Model
+from sleepzoo.training.night_cache import Prepared
 from sleepzoo.training.plan import Plan
-from sleepzoo.training.prepared import Prepared
 from sleepzoo.training.splits import Split
 from sleepzoo.zoo.bundle import CONFIG, WEIGHTS, open_bundle
 from sleepzoo.zoo.recipe import Recipe, override, settings_of

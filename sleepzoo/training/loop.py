@@ -20,8 +20,8 @@ from sleepzoo.runtime.model import Model
 from sleepzoo.training.checkpoints import CHECKPOINT, Checkpoint, TrainingState, load_checkpoint, save_checkpoint
 from sleepzoo.training.curves import tracking, write_log
 from sleepzoo.training.identity import Identity
+from sleepzoo.training.night_cache import Prepared
 from sleepzoo.training.optimization import freeze, keep_recurrent_layers_in_fp32, learning_rate, make_optimizer
-from sleepzoo.training.prepared import Prepared
 from sleepzoo.training.sampling import Sampler
 from sleepzoo.training.splits import Split, subjects_of
 from sleepzoo.training.validation import Scores, Validator

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from sleepzoo.datasets.nights import Night, open_night
 from sleepzoo.domain.errors import SleepzooError, log, warn
 from sleepzoo.domain.hypnogram import model_labelled
 from sleepzoo.domain.stages import UNSCORED
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.nights import Night, open_night
+from sleepzoo.io.atomic import PathLike
 from sleepzoo.networks.torch_model import bundle_of
 from sleepzoo.runtime.model import Model
 from sleepzoo.runtime.staging import stage_with

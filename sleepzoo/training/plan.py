@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.text import read_text
+from sleepzoo.io.atomic import PathLike
+from sleepzoo.io.text import read_text
 from sleepzoo.networks.torch_model import TorchModel, build_model, bundle_of, resolve_options, restore_bundle
 from sleepzoo.zoo.bundle import Bundle
 from sleepzoo.zoo.contract import NAME, Architecture, Setup

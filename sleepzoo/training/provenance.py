@@ -11,8 +11,8 @@ from sleepzoo.domain import metrics
 from sleepzoo.networks.torch_model import TorchModel
 from sleepzoo.runtime.model import Model
 from sleepzoo.training.checkpoints import TrainingState
+from sleepzoo.training.night_cache import Prepared
 from sleepzoo.training.plan import Plan
-from sleepzoo.training.prepared import Prepared
 from sleepzoo.training.results import Scores
 from sleepzoo.training.splits import Split, subjects_of
 from sleepzoo.zoo.cards import describe

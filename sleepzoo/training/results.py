@@ -12,9 +12,9 @@ import safetensors.numpy
 
 from sleepzoo.domain import metrics
 from sleepzoo.domain.stages import STAGES
-from sleepzoo.files.atomic import write_atomically
+from sleepzoo.io.atomic import write_atomically
 from sleepzoo.runtime.pipeline import Pipeline
-from sleepzoo.training.prepared import Prepared
+from sleepzoo.training.night_cache import Prepared
 from sleepzoo.zoo.experiments import METRICS
 
 PREDICTIONS = "predictions.safetensors"

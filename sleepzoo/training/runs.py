@@ -14,30 +14,30 @@ import torch
 from accelerate import Accelerator
 from filelock import FileLock, Timeout
 
+from sleepzoo.datasets.nights import Night
 from sleepzoo.domain import metrics
 from sleepzoo.domain.errors import SleepzooError, log, warn
-from sleepzoo.files.atomic import write_atomically
-from sleepzoo.files.nights import Night
-from sleepzoo.files.outputs import write_output
-from sleepzoo.networks.bundling import write_bundle
+from sleepzoo.io.atomic import write_atomically
+from sleepzoo.io.outputs import write_output
+from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.runtime.model import Model, members_of
 from sleepzoo.runtime.pipeline import open_pipeline
 from sleepzoo.training import results
-from sleepzoo.training.bundles import clean_copy, publish, publish_as, require_exportable
 from sleepzoo.training.checkpoints import CHECKPOINT, load_state
 from sleepzoo.training.curves import plot_curves
 from sleepzoo.training.identity import identity_of, require_same_run, with_earlier_defaults
 from sleepzoo.training.loop import Trainer
+from sleepzoo.training.night_cache import Preparation, Prepared, channels_in, cohort_statistics, prepare_all
 from sleepzoo.training.optimization import mixed_precision
 from sleepzoo.training.plan import Plan
-from sleepzoo.training.prepared import Preparation, Prepared, channels_in, cohort_statistics, prepare_all
 from sleepzoo.training.processes import accelerated, local_processes
 from sleepzoo.training.provenance import Credits, Fitted, describe_cross_validation, describe_run, result_of
 from sleepzoo.training.results import Prediction
+from sleepzoo.training.saving import clean_copy, publish, publish_as, require_exportable
 from sleepzoo.training.splits import Split, make_splits
 from sleepzoo.zoo.bundle import CARD, open_bundle
+from sleepzoo.zoo.bundle_writer import seal
 from sleepzoo.zoo.cache import is_whole
-from sleepzoo.zoo.sealing import seal
 
 RUN_FOLDER, MARKER = "training", ".sleepzoo-run"
 CROSS_VALIDATION = "cross-validation.json"

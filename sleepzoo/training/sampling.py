@@ -9,13 +9,13 @@ import torch
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.stages import N1, REM, STAGES
-from sleepzoo.files.resampling import resample
 from sleepzoo.networks.torch_model import TorchModel
 from sleepzoo.runtime.model import Model, pipeline_of
 from sleepzoo.runtime.pipeline import window_index
+from sleepzoo.signals.resampling import resample
 from sleepzoo.training.augmentation import KNOTS, WARPS, disturb, recolour
-from sleepzoo.training.composition import Composer
-from sleepzoo.training.prepared import Prepared
+from sleepzoo.training.composed.composer import Composer
+from sleepzoo.training.night_cache import Prepared
 from sleepzoo.training.windows import Batch, Windows, join
 from sleepzoo.zoo.recipe import Recipe
 

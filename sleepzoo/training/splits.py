@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError, warn
-from sleepzoo.training.prepared import Prepared
+from sleepzoo.training.night_cache import Prepared
 from sleepzoo.zoo.recipe import Recipe
 
 

@@ -12,7 +12,7 @@ from torch.nn import functional
 from sleepzoo.domain import metrics
 from sleepzoo.domain.stages import STAGES
 from sleepzoo.networks.torch_model import TorchModel
-from sleepzoo.training.prepared import Prepared
+from sleepzoo.training.night_cache import Prepared
 from sleepzoo.training.windows import Windows
 
 # About 200 nights. Past this, an evenly spread sample is used.

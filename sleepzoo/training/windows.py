@@ -12,7 +12,7 @@ from torch import Tensor
 from sleepzoo.domain.stages import STAGES, UNSCORED
 from sleepzoo.networks.torch_model import TorchModel
 from sleepzoo.runtime.pipeline import padded, window_index
-from sleepzoo.training.prepared import Prepared
+from sleepzoo.training.night_cache import Prepared
 
 
 @dataclass(frozen=True)

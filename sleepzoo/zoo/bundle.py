@@ -9,7 +9,7 @@ import msgspec
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.limits import MAX_MODEL_BYTES
-from sleepzoo.files.text import read_text
+from sleepzoo.io.text import read_text
 from sleepzoo.zoo.config import NEWEST_FORMAT, Config
 
 CONFIG, CARD = "config.json", "README.md"

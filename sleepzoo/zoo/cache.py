@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.files.atomic import WriteError, replacing
-from sleepzoo.files.home import home
+from sleepzoo.io.atomic import WriteError, replacing
+from sleepzoo.io.home import home
 from sleepzoo.zoo.bundle import CONFIG, HASHED, open_bundle
 from sleepzoo.zoo.contract import Embedded, Setup
 from sleepzoo.zoo.registry import Entry

@@ -7,9 +7,9 @@ from pathlib import Path
 import msgspec
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.files.atomic import PathLike
-from sleepzoo.files.outputs import write_output
-from sleepzoo.files.text import read_text
+from sleepzoo.io.atomic import PathLike
+from sleepzoo.io.outputs import write_output
+from sleepzoo.io.text import read_text
 from sleepzoo.zoo import cache, registry
 from sleepzoo.zoo.bundle import CARD, CONFIG, check_version
 from sleepzoo.zoo.cards import about_entry, ensemble_card

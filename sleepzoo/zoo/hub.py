@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 from sleepzoo.domain.errors import SleepzooError, log, warn
 from sleepzoo.domain.limits import MAX_MODEL_BYTES, MAX_TEXT_BYTES
-from sleepzoo.files.atomic import write_atomically
+from sleepzoo.io.atomic import write_atomically
 from sleepzoo.zoo import cache
 from sleepzoo.zoo.bundle import CARD, CONFIG, FILES, HASHED, Bundle, open_bundle
 from sleepzoo.zoo.contract import Embedded, Setup

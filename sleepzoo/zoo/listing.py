@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from sleepzoo.domain.errors import SleepzooError, warn
-from sleepzoo.files.atomic import PathLike
+from sleepzoo.io.atomic import PathLike
 from sleepzoo.zoo import cache, ensembles, hub, registry
 from sleepzoo.zoo.bundle import HASHED, exported_config, open_bundle, read_model_file
 from sleepzoo.zoo.cards import about_entry

@@ -6,7 +6,7 @@ from pathlib import Path
 import msgspec
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.files.atomic import PathLike
+from sleepzoo.io.atomic import PathLike
 from sleepzoo.zoo.bundle import CONFIG
 from sleepzoo.zoo.cache import HUB_PREFIX, folder_of, status_of
 from sleepzoo.zoo.cards import about_entry

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 
 from sleepzoo.domain.errors import SleepzooError, log, warn
-from sleepzoo.files.text import read_text
+from sleepzoo.io.text import read_text
 from sleepzoo.zoo.bundle import CARD, CONFIG, HASHED, Bundle
 from sleepzoo.zoo.cards import LOCAL_ADDRESS, bundle_card
 from sleepzoo.zoo.hub_address import Address, parse_address

@@ -17,7 +17,7 @@ from PIL import Image
 from sleepzoo.domain.hypnogram import DOUBTFUL_BELOW, confidence, model_labelled, timeline_of
 from sleepzoo.domain.pictures import ROWS, STAGE_COLOURS
 from sleepzoo.domain.statistics import time_in_bed
-from sleepzoo.files.hypnograms.writing import as_csv
+from sleepzoo.io.hypnograms.writing import as_csv
 from sleepzoo.reports.canvas import png_of
 from sleepzoo.reports.page import png_address
 from sleepzoo.reports.scored_night import ScoredNight

@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 from accelerate import Accelerator
 
+from sleepzoo.datasets.nights import Night
 from sleepzoo.domain import metrics
 from sleepzoo.domain.errors import SleepzooError, log, warn
 from sleepzoo.domain.hypnogram import likeliest
-from sleepzoo.files.nights import Night
 from sleepzoo.networks.torch_model import bundle_of
 from sleepzoo.networks.tracing import eager_pipeline
 from sleepzoo.runtime.model import Model
 from sleepzoo.training import results
+from sleepzoo.training.night_cache import Prepared
 from sleepzoo.training.optimization import freeze, mixed_precision
 from sleepzoo.training.personalization import personal_plan
-from sleepzoo.training.prepared import Prepared
 from sleepzoo.training.processes import accelerated
 from sleepzoo.training.provenance import Credits
 from sleepzoo.training.reproduction.planning import PlannedRun

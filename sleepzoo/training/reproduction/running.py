@@ -8,11 +8,11 @@ from typing import Any
 
 from accelerate import Accelerator
 
+from sleepzoo.datasets.finding import Data, find_nights
+from sleepzoo.datasets.nights import Night, check_trim
 from sleepzoo.domain.errors import SleepzooError, log
-from sleepzoo.files.atomic import write_atomically
-from sleepzoo.files.datasets import Data, find_nights
-from sleepzoo.files.nights import Night, check_trim
-from sleepzoo.files.outputs import write_output
+from sleepzoo.io.atomic import write_atomically
+from sleepzoo.io.outputs import write_output
 from sleepzoo.training.checkpoints import CHECKPOINT, load_state
 from sleepzoo.training.plan import make_plan
 from sleepzoo.training.processes import accelerated

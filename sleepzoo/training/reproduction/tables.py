@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sleepzoo.domain.metrics import HEADLINE
-from sleepzoo.files.text import write_rows
+from sleepzoo.io.text import write_rows
 from sleepzoo.zoo.experiments import METRICS
 
 Results = Mapping[str, Any]

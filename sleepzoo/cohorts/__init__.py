@@ -1,0 +1,1 @@
+"""A study's results folder, its table, and the review server."""

@@ -1,0 +1,1 @@
+"""Finding a dataset's nights, and pairing each recording with its scoring."""

@@ -1,0 +1,177 @@
+"""One night of a dataset: a recording and its scoring, opened together and cut to the part that counts."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sleepzoo.datasets import sleep_edf
+from sleepzoo.datasets.pairing import own_annotations
+from sleepzoo.domain.errors import SleepzooError, warn
+from sleepzoo.domain.hypnogram import Hypnogram, labels_of
+from sleepzoo.domain.recording import Recording, Signal
+from sleepzoo.domain.stages import EPOCH_SECONDS, W
+from sleepzoo.domain.statistics import time_in_bed
+from sleepzoo.io.hypnograms.reading import read_hypnogram, read_scoring
+from sleepzoo.io.hypnograms.scoring import seconds_between
+from sleepzoo.io.recordings import open_recording
+from sleepzoo.signals.channels import wanted_channels
+from sleepzoo.signals.loading import Loader
+
+TRIMS = ("none", "in-bed", "in-bed+30", "sleep+30")
+HALF_HOUR_EPOCHS = 60
+SHORT_EPOCH_SECONDS = 20
+
+
+@dataclass(frozen=True)
+class Night:
+    """A recording of a dataset, with all that its folder or its manifest says of it."""
+
+    recording: Path
+    # The recording itself, if its own annotations score it.
+    hypnogram: Path | None
+    subject: str
+    coding: str | None = None
+    layout: str = ""
+    # Sleep-EDF's table of lights-off times.
+    lights: Path | None = None
+    # Seconds from the recording's start, a clock time, or a date and a time. `lights_of` makes them ready for use.
+    lights_off: str | None = None
+    lights_on: str | None = None
+    eeg: tuple[str, ...] = ()
+    eog: tuple[str, ...] = ()
+    emg: tuple[str, ...] = ()
+    unit: str | None = None
+    # No other file was found to hold stages, so the recording's own annotations may.
+    look_inside: bool = field(default=False, compare=False)
+
+    def wanted(self, otherwise: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+        """The channels to use: of each kind the night's own, or else those named for the whole dataset."""
+        return {kind: list(names) for kind, names in otherwise.items()} | wanted_channels(self.eeg, self.eog, self.emg)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What was stated for this night alone, as plain data. A stored result is stale once this changes."""
+        scalars = {"lights_off": self.lights_off, "lights_on": self.lights_on, "unit": self.unit}
+        return {name: value for name, value in scalars.items() if value} | self.wanted({})
+
+
+def open_night(night: Night, trim: str = "none", unit: str | None = None) -> tuple[Loader, Hypnogram]:
+    """A loader for the epochs that count, and their scoring. The night's own unit overrides `unit`."""
+    check_trim([night], trim)
+    recording, unit = open_recording(night.recording), night.unit or unit
+    if night.hypnogram is None:
+        return Loader(recording, unit), Hypnogram(["?"] * recording.epochs)
+    if night.layout == "mass" and (widened := _widened(recording, night.hypnogram)):
+        if trim.startswith("in-bed"):
+            raise SleepzooError("Epochs of 20 s, once widened, no longer lie at the lights' times. Use sleep+30.")
+        recording, hypnogram = widened[0], Hypnogram(labels_of(widened[1]))
+    else:
+        hypnogram = read_stages(night, recording)
+    first, last = _extent(night, hypnogram, trim)
+    start, stop = (hypnogram.onset + epoch * EPOCH_SECONDS for epoch in (first, last))
+    shortened = replace(recording, seconds=min(recording.seconds, stop))
+    return Loader(shortened, unit, start), hypnogram[first:last]
+
+
+def read_stages(night: Night, recording: Recording) -> Hypnogram:
+    """The night's scoring, with one stage for each epoch of its recording."""
+    inside = own_annotations(night.recording) if night.hypnogram == night.recording else None
+    return read_hypnogram(night.hypnogram if inside is None else inside, coding=night.coding, recording=recording)
+
+
+def lights_of(night: Night) -> tuple[str | None, str | None]:
+    """Lights-off and lights-on, as `sleep_statistics` takes them; None where they are not known."""
+    try:
+        lights_off = _lights_off(night)
+    except SleepzooError as error:
+        warn(f"Sleep-EDF's lights-off times are not used. {error}")
+        lights_off = None
+    return _undated(lights_off, night), _undated(night.lights_on, night)
+
+
+def check_trim(nights: Sequence[Night], trim: str) -> None:
+    """Fail once, before any work, if `trim` can be applied to none of the scored nights."""
+    if trim not in TRIMS:
+        raise SleepzooError(f"trim must be one of {', '.join(TRIMS)}, not {trim!r}.")
+    scored = [night for night in nights if night.hypnogram]
+    if not trim.startswith("in-bed") or not scored or any(map(_lights_off, scored)):
+        return
+    night = scored[0]
+    which = f"{night.recording.name} has none" if len(scored) == 1 else f"none of the {len(scored):,} nights has one"
+    if night.lights:
+        way_out = f"{night.lights} has no row for {night.recording.name}: add one"
+    elif night.layout.startswith("sleep-edf"):
+        table = f"{night.recording.name[:2].upper()}-subjects.xls"
+        way_out = f"Put PhysioNet's {table} in {night.recording.parent} or the folder above it"
+    else:
+        way_out = "Give it in a manifest's lights_off column"
+    raise SleepzooError(f"Trimming to {trim} needs a lights-off time, and {which}. {way_out}, or trim with sleep+30.")
+
+
+def _lights_off(night: Night) -> str | None:
+    return night.lights_off or (sleep_edf.lights_off(night.recording, night.lights) if night.lights else None)
+
+
+def _undated(moment: str | None, night: Night) -> str | None:
+    """A date and a time become seconds, since a clock time would be ambiguous in a recording of several days."""
+    if moment is None or "T" not in moment:
+        return moment
+    start, dated = open_recording(night.recording).start, datetime.fromisoformat(moment)
+    return f"{dated:%H:%M:%S}" if start is None else str(seconds_between(start, dated))
+
+
+def _extent(night: Night, hypnogram: Hypnogram, trim: str) -> tuple[int, int]:
+    """The first epoch that `trim` keeps, and one past the last."""
+    if trim == "none":
+        return 0, len(hypnogram)
+    asleep = np.flatnonzero(hypnogram.codes > W)
+    first, last = (int(asleep[0]), int(asleep[-1]) + 1) if len(asleep) else (0, len(hypnogram))
+    if trim.startswith("in-bed"):
+        lights_off, lights_on = lights_of(night)
+        in_bed, out_of_bed = time_in_bed(hypnogram, lights_off, lights_on)
+        # A stated time is taken as it is. Sleep that began before the time in Sleep-EDF's table is kept.
+        first = in_bed if night.lights_off else min(in_bed, first)
+        # With no lights-on, the night ends at the final awakening.
+        if lights_on or last <= first:
+            last = out_of_bed
+    margin = HALF_HOUR_EPOCHS if trim.endswith("+30") else 0
+    return max(first - margin, 0), min(last + margin, len(hypnogram))
+
+
+def _widened(recording: Recording, hypnogram: Path) -> tuple[Recording, np.ndarray] | None:
+    """MASS's 20 s epochs, each with 5 s on either side, laid end to end. None for a 30 s scoring."""
+    scoring = read_scoring(hypnogram)
+    onsets, durations = scoring.spans()
+    if len(onsets) == 0 or abs(np.median(durations) - SHORT_EPOCH_SECONDS) > 1:
+        return None
+    if recording.start and scoring.start:
+        onsets = onsets + seconds_between(recording.start, scoring.start)
+    if onsets.max() > recording.seconds:
+        raise SleepzooError(
+            f"{hypnogram} runs to {onsets.max() + SHORT_EPOCH_SECONDS:,.0f} s, but {recording.name} lasts "
+            f"{recording.seconds:,.0f} s. Are they of the same night?"
+        )
+    starts = onsets - (EPOCH_SECONDS - SHORT_EPOCH_SECONDS) / 2
+    inside = (starts >= 0) & (starts + EPOCH_SECONDS <= recording.seconds)
+    starts = starts[inside]
+
+    def spliced(signal: Signal) -> Signal:
+        length = round(len(starts) * EPOCH_SECONDS * signal.rate)
+        return replace(signal, length=length, read=partial(_read_spliced, signal.read, signal.rate, starts))
+
+    signals = tuple(map(spliced, recording.signals))
+    return replace(recording, signals=signals, seconds=len(starts) * EPOCH_SECONDS), np.array(scoring.codes)[inside]
+
+
+def _read_spliced(
+    read: Callable[[int, int], np.ndarray], rate: float, starts: np.ndarray, first: int, last: int
+) -> np.ndarray:
+    """Samples `first` to `last` of the epochs that begin at `starts`, as if they lay end to end."""
+    epoch, within = np.divmod(np.arange(first, last), EPOCH_SECONDS * rate)
+    source = (starts[np.minimum(epoch.astype(int), len(starts) - 1)] * rate + within).astype(int)
+    return read(source.min(), source.max() + 1)[source - source.min()]

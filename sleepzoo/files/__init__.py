@@ -1,1 +1,0 @@
-"""Reading and writing what users bring: recordings, hypnograms and datasets."""

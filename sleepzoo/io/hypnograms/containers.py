@@ -1,0 +1,99 @@
+"""Files that hold several tables: a workbook's sheets, and a MATLAB file's variables."""
+
+import csv
+import io
+from dataclasses import replace
+
+from sleepzoo.domain.errors import SleepzooError, collecting_warnings, warn
+from sleepzoo.io.hypnograms import mat_tables
+from sleepzoo.io.hypnograms.choices import Choices, ambiguous
+from sleepzoo.io.hypnograms.columns import STAGE, with_header
+from sleepzoo.io.hypnograms.grid import on_grid
+from sleepzoo.io.hypnograms.mat_parser import read_arrays
+from sleepzoo.io.hypnograms.names import integer, is_scored
+from sleepzoo.io.hypnograms.programs import read_text_table
+from sleepzoo.io.hypnograms.scoring import Scoring
+from sleepzoo.io.hypnograms.source import Source
+from sleepzoo.io.hypnograms.workbooks import read_sheets
+from sleepzoo.io.text import Row, fold, read_bytes
+
+
+def read_workbook(source: Source, choices: Choices) -> Scoring:
+    sheets = {name: rows for name, rows in read_sheets(source.path).items() if rows}
+    if not sheets:
+        raise SleepzooError("it is empty.")
+    name, choices = _named(list(sheets), choices)
+    likely = [name] if name else [each for each, rows in sheets.items() if _shows_stages(rows)] or list(sheets)
+    if len(likely) == 1:
+        return _read(source, f"sheet {likely[0]!r}", sheets[likely[0]], choices)
+    readings: dict[str, tuple[str, ...]] = {}
+    faults: dict[str, SleepzooError] = {}
+    for each in likely:
+        try:
+            with collecting_warnings():
+                scoring = _read(source, f"sheet {each!r}", sheets[each], choices)
+                stated = replace(scoring, step=scoring.step or choices.step, holds=choices.holds)
+                readings[each] = tuple(on_grid(stated).stages)
+        except SleepzooError as error:
+            faults[each] = error
+    # A short sheet that reads, such as a legend, must not stand in for a long one that has a fault.
+    longest = max(likely, key=lambda each: len(sheets[each]))
+    if not readings:
+        raise faults[longest]
+    name = next(iter(readings))
+    if len(set(readings.values())) > 1 or (longest in faults and 2 * len(sheets[name]) < len(sheets[longest])):
+        rivals = dict.fromkeys([*readings, longest])
+        raise ambiguous({f'--column "{each}"': f"sheet {each!r}, of {len(sheets[each]):,} rows" for each in rivals})
+    if faults:
+        warn(f"its sheet {name!r} is used. These could not be read as stages: {', '.join(map(repr, faults))}.")
+    return _read(source, f"sheet {name!r}", sheets[name], choices)
+
+
+def read_matlab(source: Source, choices: Choices) -> Scoring:
+    variables = read_arrays(read_bytes(source.path))
+    listing = f"Its variables are: {', '.join(list(variables)[:30]) or 'none that is a plain array'}."
+    name, choices = _named(list(variables), choices)
+    if name is None and choices.column and integer(choices.column) is None and "," not in choices.column:
+        raise SleepzooError(f"it has no variable {choices.column!r}. {listing}")
+    tables = {name: mat_tables.rows_of_array(variables[name])} if name else mat_tables.stage_tables(variables, choices)
+    if not any(tables.values()):
+        raise SleepzooError(
+            f"it has no vector of up to 200,000 stages. {listing} --column names one. MATLAB's string, categorical "
+            "and table objects cannot be read: save numbers, or a cell array of characters."
+        )
+    name, rows = next(iter(tables.items()))
+    if any(other != rows for other in tables.values()):
+        raise ambiguous({f"--column {each}": f"{each}, of {len(other):,} values" for each, other in tables.items()})
+    step = None if choices.step else mat_tables.step_of(name, variables)
+    rows = mat_tables.with_times(name, rows, variables)
+    return replace(_read(source, f"variable {name!r}", rows, replace(choices, step=choices.step or step)), step=step)
+
+
+def _named(names: list[str], choices: Choices) -> tuple[str | None, Choices]:
+    """The table that --column names, as in "Night 2" or "Night 2!Stage", and the choices that are left for it."""
+    wanted, _, column = (choices.column or "").partition("!")
+    found = [name for name in names if fold(wanted) == fold(name)]
+    found = found or [name for name in names if fold(wanted) == fold(name.rpartition(".")[2])]
+    if wanted and len(found) == 1:
+        return found[0], replace(choices, column=column or None)
+    if column:
+        raise SleepzooError(f"it has no sheet or variable {wanted!r}. It has: {', '.join(names[:30])}.")
+    return None, choices
+
+
+def _shows_stages(rows: list[Row]) -> bool:
+    if any(is_scored(text) for _, cells in rows for text in cells):
+        return True
+    table = with_header(rows, None)
+    return bool(table and table.find(*STAGE))
+
+
+def _read(source: Source, place: str, rows: list[Row], choices: Choices) -> Scoring:
+    """As text, so that a program's export is known in a workbook too. Each row keeps its number."""
+    text, cells_by_line = io.StringIO(), dict(rows)
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows(cells_by_line.get(line, []) for line in range(1, rows[-1][0] + 1))
+    try:
+        return read_text_table(Source(source.path, text.getvalue()), choices)
+    except SleepzooError as error:
+        raise type(error)(f"in its {place}, {error}") from error

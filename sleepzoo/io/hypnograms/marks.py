@@ -1,0 +1,37 @@
+"""How sleepzoo's files show who labelled each epoch: a model, or a person who reviewed it."""
+
+from typing import Any
+
+from sleepzoo.domain.errors import warn
+from sleepzoo.domain.hypnogram import CHANGED, CONFIRMED, Hypnogram
+from sleepzoo.io.text import fold
+
+# A table's column, and EDF+'s equipment code, for a model's stages that come with no probabilities.
+MODEL_COLUMN = "staged_by_model"
+MODEL_EQUIPMENT = "sleepzoo-model"
+REVIEW_ANNOTATIONS = {CONFIRMED: "Review confirmed", CHANGED: "Review changed"}
+NO_MARK = ("", "n/a", "na", "nan")
+
+
+def model_names(hypnogram: Hypnogram) -> str:
+    # A JSON file may hold anything as its provenance.
+    models = hypnogram.provenance.get("models")
+    listed = models if isinstance(models, list) else []
+    return " + ".join(str(each["name"]) for each in listed if isinstance(each, dict) and each.get("name")) or "unnamed"
+
+
+def provenance_of(names: list[str]) -> dict[str, Any]:
+    """The provenance of a file that tells no more than the names of the models."""
+    return {"models": [{"name": name, "channels": []} for name in dict.fromkeys(names)]} if names else {}
+
+
+def review_marks(cells: list[str], places: list[str]) -> list[str]:
+    """A cell that is no mark is left out with a warning: a note in that column must not cost the stages."""
+    marks = ["" if fold(cell) in NO_MARK else fold(cell) for cell in cells]
+    known = ("", CONFIRMED, CHANGED)
+    if unknown := [row for row, mark in enumerate(marks) if mark not in known]:
+        warn(
+            f"{places[unknown[0]]} has the review mark {cells[unknown[0]][:40]!r}. Marks other than {CONFIRMED} and "
+            f"{CHANGED} ({len(unknown):,}) are left out."
+        )
+    return [mark if mark in known else "" for mark in marks]

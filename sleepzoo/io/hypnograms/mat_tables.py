@@ -1,0 +1,88 @@
+"""The vectors and matrices in a MATLAB file that may be stages, as tables."""
+
+import re
+
+import numpy as np
+
+from sleepzoo.domain.limits import MAX_ROWS
+from sleepzoo.io.hypnograms.choices import Choices
+from sleepzoo.io.hypnograms.names import integer, is_scored
+from sleepzoo.io.hypnograms.rows import stage_named_or_small
+from sleepzoo.io.text import Row
+
+MAX_COLUMNS = 16
+STAGE_NAME = re.compile(r"(?i)hyp|stag|scor|label")
+STEP_NAME = re.compile(r"(?i)win|epoch_?(len(gth)?|sec(onds)?|size|dur(ation)?)")
+TIME_NAME = re.compile(r"(?i)(stage_?)?(t|times?|onsets?|starts?(_?times?)?)")
+DURATION_NAME = re.compile(r"(?i)(stage_?)?dur(ation)?s?")
+
+
+def stage_tables(variables: dict[str, np.ndarray], choices: Choices) -> dict[str, list[Row]]:
+    """The variables that may hold stages. Those that are named for them, if any are."""
+    tables = {}
+    for name, array in variables.items():
+        rows = rows_of_array(array)
+        cells = {text for _, row in rows for text in row}
+        fitting = {text for text in cells if stage_named_or_small(text) or integer(text) in (choices.coding or ())}
+        if array.dtype.kind == "U":
+            holds_stages = any(map(is_scored, cells)) or (fitting == cells and _is_named_for_stages(name))
+        else:
+            # A matrix also has columns of times. A vector that is named for stages may have a wrong value.
+            holds_stages = fitting == cells or (bool(fitting) and (array.ndim == 2 or _is_named_for_stages(name)))
+        if holds_stages and (len(rows) > 1 or (rows and _is_named_for_stages(name))):
+            tables[name] = rows
+    named = {name: rows for name, rows in tables.items() if _is_named_for_stages(name)}
+    return named or tables
+
+
+def rows_of_array(array: np.ndarray) -> list[Row]:
+    """Epochs down the rows. Empty if the array is too large, or has too many dimensions, to be a hypnogram."""
+    if array.ndim == 0 and array.dtype.kind == "U" and re.fullmatch(r"[WRMU?1-4]{3,}", str(array)):
+        array = np.array(list(str(array)))
+    matrix = array.reshape(-1, 1) if array.ndim < 2 else array
+    matrix = matrix.T if matrix.ndim == 2 and matrix.shape[1] > matrix.shape[0] else matrix
+    if matrix.ndim > 2 or len(matrix) > MAX_ROWS or matrix.shape[1] > MAX_COLUMNS:
+        return []
+    return [(line, [_text(value) for value in row]) for line, row in enumerate(matrix.tolist(), 1)]
+
+
+def with_times(name: str, rows: list[Row], variables: dict[str, np.ndarray]) -> list[Row]:
+    """A vector of stages, under a header and beside the vectors of its onsets and durations, if it has any."""
+    columns: dict[str, list[float]] = {}
+    for other, array in _beside(name, variables).items():
+        if array.shape != (len(rows),) or len(rows) < 2 or len(rows[0][1]) > 1:
+            continue
+        gaps = np.diff(array.astype(float))
+        # Even steps in samples or minutes, as Hume saves them, say no more than the order does.
+        if TIME_NAME.fullmatch(other) and (np.ptp(gaps) > 0.01 * abs(gaps.mean()) or 1 < gaps[0] <= 60):
+            columns.setdefault("onset", array.tolist())
+        elif DURATION_NAME.fullmatch(other):
+            columns.setdefault("duration", array.tolist())
+    if not columns:
+        return rows
+    timed = [(line + 1, [*cells, *(_text(each[line - 1]) for each in columns.values())]) for line, cells in rows]
+    return [(1, ["stage", *columns]), *timed]
+
+
+def step_of(name: str, variables: dict[str, np.ndarray]) -> float | None:
+    """The epoch's length, if a number beside the stages gives it in seconds, as Hume's `win` does."""
+    for other, array in _beside(name, variables).items():
+        if STEP_NAME.fullmatch(other.rpartition(".")[2]) and array.ndim == 0 and 1 <= array <= 60:
+            return float(array)
+    return None
+
+
+def _beside(name: str, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The other numbers in the same struct, by their names within it."""
+    prefix = name[: name.rfind(".") + 1]
+    numbers = {other: array for other, array in variables.items() if other != name and array.dtype.kind != "U"}
+    return {other.removeprefix(prefix): array for other, array in numbers.items() if other.startswith(prefix)}
+
+
+def _is_named_for_stages(name: str) -> bool:
+    field = name.rpartition(".")[2]
+    return bool(STAGE_NAME.search(field)) and not TIME_NAME.fullmatch(field) and not DURATION_NAME.fullmatch(field)
+
+
+def _text(value: str | float) -> str:
+    return (" ".join(value.split()) or "?") if isinstance(value, str) else f"{value:.15g}"

@@ -1,0 +1,201 @@
+"""The general reader of tables and lists. It accounts for every line.
+
+A line is the header, a stage, another event, a comment or part of the title. One that is none of these is refused by
+its number, and one that is set aside although it holds a stage is named in a warning.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sleepzoo.domain.errors import SleepzooError, warn
+from sleepzoo.domain.stages import STAGES
+from sleepzoo.io.hypnograms.choices import Choices
+from sleepzoo.io.hypnograms.columns import (
+    DURATION,
+    END,
+    EPOCH,
+    EVENT,
+    ONSET,
+    Table,
+    stage_column,
+    stated_roles,
+    with_header,
+)
+from sleepzoo.io.hypnograms.headerless import without_header
+from sleepzoo.io.hypnograms.marks import MODEL_COLUMN, provenance_of, review_marks
+from sleepzoo.io.hypnograms.names import Coding, decode_stages, is_scored, is_stage, stages_among
+from sleepzoo.io.hypnograms.row_onsets import Timing, check_one_reading, read_timing
+from sleepzoo.io.hypnograms.rows import cell, is_comment, stage_named_or_small, uncommented
+from sleepzoo.io.hypnograms.scoring import Event, Scoring
+from sleepzoo.io.hypnograms.time_cells import DAY, is_time
+from sleepzoo.io.text import Row, fold, number
+
+BY_A_MODEL = re.compile(r"\b(ai|auto(matic)?|pred(icted|iction)?|model|machine)\b")
+
+
+def read_table(
+    rows: list[Row], choices: Choices, coding_of: Callable[[str], Coding | None] = lambda name: None
+) -> Scoring:
+    """`coding_of` gives the coding of the column of a given name, where the user has stated none."""
+    table, at = _find_table(rows, choices)
+    coding = choices.coding or coding_of(table.names[at])
+    _account_for_title(table, at)
+    _account_for_comments([row for row in rows if is_comment(row[1])], table, at)
+    stages, others = _stages_and_events(table, at, coding)
+    labels = stages.column(at)
+    codes = decode_stages(labels, stages.places, coding)
+    if not any(labels):
+        return Scoring([])
+    _account_for_blanks(stages, at, rows)
+    if not stated_roles(choices.column):
+        check_one_reading(stages, at, choices.step)
+    timing = read_timing(stages, choices.step)
+    scoring = Scoring(codes, timing.onsets, timing.durations, timing.start, by_clock=bool(timing.start), labels=labels)
+    return _with_notes(replace(scoring, other_events=_timed_events(others, at, stages, timing)), stages, at)
+
+
+def _find_table(rows: list[Row], choices: Choices) -> tuple[Table, int]:
+    if not stated_roles(choices.column) and (table := with_header(rows, choices.column)):
+        at = stage_column(table, choices.column)
+        _check_widths(table, at)
+        return table, at
+    return without_header([row for row in rows if not is_comment(row[1])], choices)
+
+
+def _check_widths(table: Table, at: int) -> None:
+    """Under a header that is too short or too long, a column of other integers could pass for the stages."""
+    wider = [(line, cells) for line, cells in table.rows if len(cells) > len(table.names)]
+    if 2 * len(wider) > len(table.rows) and not any(map(is_scored, table.column(at))):
+        line, cells = wider[0]
+        raise SleepzooError(
+            f"line {line} has {len(cells)} cells, but the header names {len(table.names)}. Mend the header, or name "
+            "every column in order, as in --column other,onset,stage."
+        )
+
+
+def _time_column(table: Table) -> int | None:
+    return table.first(*ONSET, *EPOCH, *END)
+
+
+def _is_like_a_row(cells: list[str], table: Table, at: int, width: int) -> bool:
+    if not stage_named_or_small(cell(cells, at)):
+        return False
+    time = _time_column(table)
+    return len(cells) == width if time is None else is_time(cell(cells, time))
+
+
+def _usual_width(table: Table) -> int:
+    widths = Counter(len(cells) for _, cells in table.rows).most_common(1)
+    return widths[0][0] if widths else len(table.names)
+
+
+def _account_for_title(table: Table, at: int) -> None:
+    width = _usual_width(table)
+    for line, cells in table.title:
+        if _is_like_a_row(cells, table, at, width):
+            raise SleepzooError(f"line {line} holds the stage {cells[at]!r}, but stands above the start of the table.")
+    _warn_of_lines([line for line, cells in table.title if any(map(is_scored, cells))], "a title")
+
+
+def _account_for_comments(comments: list[Row], table: Table, at: int) -> None:
+    width = _usual_width(table)
+    lines = []
+    for line, cells in comments:
+        is_whole_row = len(cells) == width > 1 and is_stage(cell(cells, at)) and any(map(is_time, cells[1:]))
+        is_stage_row = len(cells) == width and is_scored(cell(uncommented(cells), at))
+        if is_whole_row or is_stage_row or _is_like_a_row(uncommented(cells), table, at, width):
+            lines.append(line)
+    _warn_of_lines(lines, "a comment")
+
+
+def _warn_of_lines(lines: list[int], kind: str) -> None:
+    if lines:
+        more = f" So are {len(lines) - 1:,} more, up to line {lines[-1]}." if len(lines) > 1 else ""
+        warn(f"line {lines[0]} holds a stage, but is left out as {kind}.{more}")
+
+
+def _account_for_blanks(table: Table, at: int, rows: list[Row]) -> None:
+    blank = [line for line, cells in table.rows if not cell(cells, at)]
+    # Beside a column of events, a row with no stage is an event's.
+    if blank and not table.find(*EVENT):
+        warn(f"line {blank[0]} has no stage. Such lines ({len(blank):,}) are read as unscored.")
+    if _time_column(table) is None:
+        lines = range(table.rows[0][0], table.rows[-1][0])
+        empty = sorted(set(lines) - {line for line, _ in rows})
+        is_double_spaced = len(empty) >= len(table.rows) - 1 > 1
+        if empty and not is_double_spaced:
+            warn(f"line {empty[0]} is empty. Such lines ({len(empty):,}) are skipped; write ? for an unscored epoch.")
+
+
+def _stages_and_events(table: Table, at: int, coding: Coding | None) -> tuple[Table, Table]:
+    """The rows of stages, and those of other events. Only a column of events, beside onsets, may hold others."""
+    texts, time = table.column(at), _time_column(table)
+    if at in table.find(*EVENT) and table.find(*ONSET):
+        # With no coding, bare integers count only where nothing else does, and are then refused for the lack of one.
+        stages = stages_among(texts, integers=bool(coding) or not any(map(is_scored, texts)))
+        wanted = [text in stages for text in texts]
+        return table.keeping(wanted), table.keeping([not each for each in wanted])
+    if time is None:
+        return table, table.keeping([False] * len(texts))
+    # A line with neither a time nor a stage is a remark, such as a row of totals.
+    remarks = [not cell(cells, at) and not is_time(cell(cells, time)) for _, cells in table.rows]
+    _warn_of_lines([line for line, cells in table.keeping(remarks).rows if any(map(is_scored, cells))], "a remark")
+    return table.keeping([not each for each in remarks]), table.keeping([False] * len(texts))
+
+
+def _timed_events(others: Table, at: int, stages: Table, timing: Timing) -> list[Event]:
+    """The other events, on the stages' time axis. A fault in their times is no reason to refuse the stages."""
+    onset = others.first(*ONSET)
+    if onset is None or timing.onsets is None:
+        return []
+    others = others.keeping([bool(cell(cells, at)) and is_time(cell(cells, onset)) for _, cells in others.rows])
+    both = replace(others, rows=[stages.rows[0], *others.rows])
+    without_lengths = ["" if index in both.find(*DURATION, *END) else name for index, name in enumerate(both.names)]
+    for table in (both, replace(both, names=without_lengths)) if others.rows else ():
+        with suppress(SleepzooError):
+            times = read_timing(table, None)
+            first, *onsets = times.onsets or [0.0]
+            onsets = [(each - first + 3600) % DAY - 3600 for each in onsets] if timing.start else onsets
+            durations = (times.durations or [0.0] * len(table.rows))[1:]
+            return list(map(Event, onsets, durations, others.column(at)))
+    return []
+
+
+def _with_notes(scoring: Scoring, table: Table, at: int) -> Scoring:
+    """What sleepzoo writes beside the stages: probabilities, quality, review marks and the model's name."""
+    models = [table.header[at]] if table.header and BY_A_MODEL.search(table.names[at]) else []
+    if (model := table.first(MODEL_COLUMN.replace("_", " "))) is not None:
+        models = [name for name in table.column(model) if name]
+    try:
+        scoring = replace(scoring, probabilities=_probabilities(table))
+    except SleepzooError as error:
+        # A spreadsheet in another language mangles decimals. That must not cost a person's corrections.
+        warn(f"{error} The probabilities are left out.")
+        models = models or ["unnamed"]
+    if (quality := table.first("quality")) is not None:
+        scoring = replace(scoring, quality=["" if fold(note) == "ok" else fold(note) for note in table.column(quality)])
+    if (review := table.first("review")) is not None:
+        scoring = replace(scoring, review=review_marks(table.column(review), table.places))
+    return replace(scoring, provenance=provenance_of(models))
+
+
+def _probabilities(table: Table) -> np.ndarray | None:
+    columns = table.find(*(f"p {stage.lower()}" for stage in STAGES))
+    if len(columns) != len(STAGES):
+        return None
+    values, places = np.full((len(table.rows), len(STAGES)), np.nan), table.places
+    for stage, at in enumerate(columns):
+        for row, text in enumerate(table.column(at)):
+            if text.lower() in ("", "n/a", "nan", "na"):
+                continue
+            value, whole = number(text.rstrip("% \u00a0")), 100 if text.endswith("%") else 1
+            if value is None or not 0 <= value <= whole:
+                raise SleepzooError(f"{places[row]} has {text[:40]!r} where a probability from 0 to 1 should be.")
+            values[row, stage] = value / whole
+    values[np.isnan(values).any(1)] = np.nan
+    return values

@@ -1,0 +1,202 @@
+"""A table's times: seconds, elapsed times, epoch numbers, clock times, or dates with them."""
+
+import re
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from itertools import pairwise
+
+from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.limits import MAX_DAYS
+from sleepzoo.domain.stages import EPOCH_SECONDS
+from sleepzoo.io.recordings.edf_header import UNKNOWN_DATE
+from sleepzoo.io.text import fold, number
+
+DAY = 86_400
+CLOCK = re.compile(
+    r"(?:(?P<date>\d{1,4}[./-]\d\d?[./-]\d{1,4})(?:t|,? |-))?(?P<elapsed>0\+)?"
+    r"(?P<hour>\d\d?)(?:[:.](?=\d\d[:.]\d)|:)(?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d(?:[.,]\d+)?))?"
+    r" ?(?P<half>[ap])?(?:\.?m\.?)?(?:z|(?P<zone>[+-]\d\d):?\d\d)?"
+)
+# How each month's name begins in English, German and French.
+MONTHS = "jan fe[bv] mar|maer|mrz a[pv]r ma[yi] jun|juin jul|juil aug|aou sep o[ck]t nov de[cz]"
+WEEKDAY = r"(?:[a-z]{2,10}\.?,? )?"
+DAY_OF_MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
+MONTH = r"(?P<month>[a-z]{3,9})\.?"
+SPELT_DATES = (
+    re.compile(rf"{WEEKDAY}{DAY_OF_MONTH}[ /-]?{MONTH}[ /,-]*(?P<year>\d{{4}}|\d\d)[ ,:]+(?:at )?"),
+    re.compile(rf"{WEEKDAY}{MONTH}[ /-]{DAY_OF_MONTH}[ /,-]+(?P<year>\d{{4}}|\d\d)[ ,:]+(?:at )?"),
+)
+# Spreadsheets count days from here. The range is 1954 to 2119.
+SERIAL_ORIGIN, SERIAL_DAYS = datetime(1899, 12, 30), (20_000, 80_000)
+
+
+@dataclass(frozen=True)
+class Times:
+    seconds: list[float]
+    # What the seconds count from. Its date is UNKNOWN_DATE if the table gives none that is certain.
+    start: datetime | None = None
+
+
+def is_clock(cell: str) -> bool:
+    return bool(_clock(cell))
+
+
+def is_time(cell: str) -> bool:
+    return parse_seconds(cell) is not None or is_clock(cell)
+
+
+def parse_seconds(cell: str) -> float | None:
+    """A duration or an offset: `90`, `90 s`, `+90`, `0+00:01:30`, or Luna's `e:4`."""
+    text = fold(cell)
+    if epoch := re.fullmatch(r"e:(?:30:){0,2}(\d{1,9})", text):
+        return (int(epoch[1]) - 1.0) * EPOCH_SECONDS
+    if (clock := CLOCK.fullmatch(text)) and clock["elapsed"]:
+        return _time_of_day(clock)
+    # Spaces and apostrophes group thousands, and so does one separator of two.
+    text = re.sub(r"(?<=\d)[ '’](?=\d{3})", "", re.sub(r" ?s(ec)?$", "", text))
+    if re.fullmatch(r"\d{1,3}(,\d{3})+\.\d+|\d{1,3}(\.\d{3})+,\d+", text):
+        text = re.sub(r"[.,](?=\d{3}[.,])", "", text)
+    return number(text)
+
+
+def parse_duration(cell: str) -> float | None:
+    clock = CLOCK.fullmatch(fold(cell))
+    return _time_of_day(clock) if clock and clock["second"] else parse_seconds(cell)
+
+
+def parse_times(cells: list[str], places: list[str]) -> Times:
+    cells = from_serials(cells)
+    seconds = [parse_seconds(cell) for cell in ungrouped(cells)]
+    if seconds[0] is not None:
+        for value, cell, place in zip(seconds, cells, places, strict=True):
+            _require(value is not None, cell, place)
+        return Times([value or 0.0 for value in seconds])
+    clocks, has_times = [], any(map(is_clock, cells))
+    for cell, place in zip(cells, places, strict=True):
+        # Among dates with times, a spreadsheet shows midnight as the date alone.
+        clock = _clock(cell) or (_clock(f"{cell} 00:00:00") if cell and has_times else None)
+        _require(clock is not None and _time_of_day(clock) < DAY + 3600, cell, place)
+        clocks += [clock] if clock else []
+    # Summer time may begin or end during the night.
+    zones = [int(clock["zone"] or clocks[0]["zone"] or 0) * 3600 for clock in clocks]
+    of_day = [_time_of_day(clock) - zone + zones[0] for clock, zone in zip(clocks, zones, strict=True)]
+    if all(clock["date"] for clock in clocks):
+        days, first_day = _days([clock["date"] for clock in clocks], places[0])
+        times = [day * DAY + time for day, time in zip(days, of_day, strict=True)]
+    else:
+        first_day, times = UNKNOWN_DATE.date(), _unwrapped(of_day, not any(clock["half"] for clock in clocks))
+    if not any(clock["second"] for clock in clocks):
+        times = _with_seconds(times)
+    start = datetime.combine(first_day, datetime.min.time()) + timedelta(seconds=times[0])
+    return Times([time - times[0] for time in times], start)
+
+
+def from_serials(cells: list[str]) -> list[str]:
+    """A spreadsheet's date serials, or its fractions of a day, as clock times. Other cells stay as they are."""
+    days = [value for cell in cells if (value := number(cell)) is not None]
+    if len(days) < len(cells) / 2 or all(day.is_integer() for day in days):
+        return cells
+    dated = SERIAL_DAYS[0] < min(days) and max(days) < min(SERIAL_DAYS[1], min(days) + MAX_DAYS)
+    # Hours and minutes can be small fractions too, but only days put two rows one epoch apart.
+    steps = (abs((after - before) * DAY - EPOCH_SECONDS) for before, after in pairwise(days))
+    undated = min(days) >= 0 and max(days) < 2 and any(step < 1 for step in steps)
+    if not (undated or (dated and (len(days) > 1 or len(cells[0]) >= len("45365.99653")))):
+        return cells
+
+    def as_clock(cell: str) -> str:
+        if (day := number(cell)) is None:
+            return cell
+        # Fewer than eight decimals cannot hold a part of a second.
+        precise = len(re.split("[.,]", cell)[-1]) >= 8
+        moment = SERIAL_ORIGIN + timedelta(seconds=round(day * DAY, 2 if precise else 0))
+        return moment.isoformat(" ") if dated else moment.time().isoformat()
+
+    return [as_clock(cell) for cell in cells]
+
+
+def _clock(cell: str) -> re.Match[str] | None:
+    text = fold(cell)
+    if clock := CLOCK.fullmatch(text):
+        return clock
+    for spelt in filter(None, (pattern.match(text) for pattern in SPELT_DATES)):
+        for month, beginning in enumerate(MONTHS.split(), 1):
+            if re.match(beginning, spelt["month"]):
+                return CLOCK.fullmatch(f"{_year(int(spelt['year']))}-{month}-{spelt['day']} {text[spelt.end() :]}")
+    return None
+
+
+def _unwrapped(of_day: list[float], may_lack_halves: bool) -> list[float]:
+    """Times of day, made to run on past midnight, and past one o'clock on a 12-hour clock with no AM or PM."""
+    twelve_hours = may_lack_halves and min(of_day) >= 3600 and max(of_day) < 13 * 3600
+    times = of_day[:1]
+    for before, after in pairwise(of_day):
+        turn = DAY / 2 if twelve_hours and before >= 11 * 3600 and after < 3 * 3600 else DAY
+        times.append(times[-1] + after - before - turn * round((after - before) / turn))
+    return times
+
+
+def _with_seconds(minutes: list[float]) -> list[float]:
+    """A spreadsheet saves times as it shows them, often without seconds. Two rows in each minute are two epochs."""
+    if len(set(minutes)) == len(minutes):
+        return minutes
+    first = minutes[0] + (0 if minutes[1] == minutes[0] else EPOCH_SECONDS)
+    times = [first + EPOCH_SECONDS * row for row in range(len(minutes))]
+    return times if [time - time % 60 for time in times] == minutes else minutes
+
+
+def ungrouped(cells: list[str]) -> list[str]:
+    """In "960, 990, 1.020" the point groups thousands: only then do all the times fall on epochs."""
+    if not all(re.fullmatch(r"\d{1,3}([.,]\d{3})?", cell) for cell in cells):
+        return cells
+    bare = [re.sub("[.,]", "", cell) for cell in cells]
+
+    def on_epochs(column: list[str]) -> bool:
+        return len({round(number(cell) or 0) % EPOCH_SECONDS for cell in column}) == 1
+
+    has_small = any(cell.isdigit() and int(cell) for cell in cells)
+    return bare if has_small and on_epochs(bare) and not on_epochs(cells) else cells
+
+
+def _require(valid: bool, cell: str, place: str) -> None:
+    if not valid:
+        raise SleepzooError(f"{place} has {cell[:40]!r} where a time in seconds or as hh:mm:ss should be.")
+
+
+def _time_of_day(clock: re.Match[str]) -> float:
+    hour = int(clock["hour"])
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"] == "p")
+    return hour * 3600 + int(clock["minute"]) * 60 + float((clock["second"] or "0").replace(",", "."))
+
+
+def _days(texts: list[str], place: str) -> tuple[list[int], date]:
+    """Days since the first row. Of day-first and month-first, the order that keeps the night shortest is right."""
+    readings = []
+    for day_first in (True, False):
+        try:
+            dates = {text: _date(text, day_first) for text in set(texts)}
+        except ValueError:
+            continue
+        readings.append(((max(dates.values()) - min(dates.values())).days, dates))
+    if not readings:
+        raise SleepzooError(f"the dates from {place} on, such as {texts[0]}, are not valid in any one order.")
+    shortest = [dates for span, dates in readings if span == min(span for span, _ in readings)]
+    first = shortest[0][texts[0]]
+    certain = all(dates[texts[0]] == first for dates in shortest)
+    return [(shortest[0][text] - first).days for text in texts], first if certain else UNKNOWN_DATE.date()
+
+
+def _date(text: str, day_first: bool) -> date:
+    first, second, third = map(int, re.split(r"[./-]", text))
+    if first > 31:
+        year, month, day = first, second, third
+    else:
+        day, month = (first, second) if day_first or "." in text else (second, first)
+        year = _year(third)
+    if not 1900 <= year <= 2200:
+        raise ValueError(year)
+    return date(year, month, day)
+
+
+def _year(stated: int) -> int:
+    return stated if stated > 99 else stated + (1900 if stated >= 85 else 2000)

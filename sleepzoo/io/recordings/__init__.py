@@ -1,0 +1,176 @@
+"""Opening a recording, whatever it is: a file known by its content, an `mne.io.Raw` or an array."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sleepzoo.domain.errors import SleepzooError, log
+from sleepzoo.domain.recording import Recording
+from sleepzoo.io.recordings import edf, memory
+from sleepzoo.io.recordings.edf_header import is_edf, read_header
+
+if TYPE_CHECKING:
+    from sleepzoo.io.recordings.table_header import TableHeader
+
+SUFFIXES = (".edf", ".bdf", ".rec", ".fif", ".fif.gz", ".vhdr", ".set", ".hea")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+# Where a BIDS dataset keeps its nights again, as they came from the recorder or after processing.
+BIDS_COPIES = ("sourcedata", "derivatives")
+
+
+def open_recording(source: Any, rate: float | None = None, labels: Sequence[str] = ()) -> Recording:
+    """`rate` is for an array or a table with no time stamps, and `labels` for an array."""
+    is_path = isinstance(source, str | os.PathLike)
+    if not (is_path or isinstance(source, Recording) or hasattr(source, "ch_names")):
+        return memory.from_array(source, rate, labels)
+    if is_path and not labels and (header := _table_header(Path(source))):
+        from sleepzoo.io.recordings import table
+
+        return table.read_recording(Path(source), header, rate)
+    if rate is not None or labels:
+        raise SleepzooError("`rate` and `labels` describe an array; this recording has its own.")
+    if is_path:
+        return _open_file(Path(source))
+    return source if isinstance(source, Recording) else memory.from_raw(source, "the Raw object")
+
+
+def first_bytes(path: Path, count: int = 512) -> bytes:
+    if path.exists() and not path.is_file():
+        raise SleepzooError(f"{path} is not a file.")
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise SleepzooError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def format_of(head: bytes) -> str | None:
+    """The format that a file's first bytes show. A table of samples has no such mark."""
+    if is_edf(head):
+        return "edf"
+    if head.startswith(b"\x1f\x8b"):
+        import zlib
+
+        try:
+            return "fif.gz" if format_of(zlib.decompressobj(31).decompress(head, 64)) == "fif" else None
+        except zlib.error:
+            return None
+    if head.startswith(b"\0\0\0d\0\0\0\x1f"):
+        return "fif"
+    if re.match(rb"(\xef\xbb\xbf)?Brain ?Vision[^\n]*Header File", head):
+        return "vhdr"
+    if head.startswith(b"MATLAB "):
+        return "set"
+    if re.match(rb"(#.*\n)*\S+ \d+ [\d.]+\S* \d+.*\n\S+\.(mat|dat) \d", head):
+        return "wfdb"
+    return None
+
+
+def holds_signals(path: Path) -> bool:
+    """False for an EDF+ file of annotations alone, which is a hypnogram and not a recording."""
+    try:
+        return not is_edf(first_bytes(path)) or bool(read_header(path).signals)
+    except SleepzooError:
+        return True
+
+
+def is_recording(path: Path) -> bool:
+    """Whether a file that the user named is meant as a recording, by its name or else by its content."""
+    if _suffix(path) or format_of(first_bytes(path)):
+        return True
+    header = _table_header(path)
+    return header is not None and (header.has_eeg or header.time_column is not None or header.rate is not None)
+
+
+def find_recordings(folder: Path) -> list[Path]:
+    return recordings_among(visible_files(folder))
+
+
+def recordings_among(files: list[Path]) -> list[Path]:
+    """Each night once: neither a table exported from a recording beside it, nor a BIDS dataset's other copies."""
+    found = [path for path in files if _suffix(path) and holds_signals(path)]
+    names = {(path.parent, stem_of(path)) for path in found}
+    found += [path for path in files if (path.parent, path.stem) not in names and is_table_of_eeg(path)]
+    for root in (path.parent for path in files if path.name == "dataset_description.json"):
+        copies = {path for path in found if any(path.is_relative_to(root / name) for name in BIDS_COPIES)}
+        if copies and any(path.is_relative_to(root) for path in set(found) - copies):
+            log.info(f"Leaving out {len(copies):,} recording(s) in {' and '.join(BIDS_COPIES)} of {root}.")
+            found = [path for path in found if path not in copies]
+    return sorted(found)
+
+
+def visible_files(folder: Path) -> list[Path]:
+    """Every file at any depth, but for hidden ones. Links are followed, though never in a circle."""
+    found, seen = [], set()
+    for root, folders, names in os.walk(folder, followlinks=True):
+        seen.add(os.path.realpath(root))
+        folders[:] = [
+            name
+            for name in sorted(folders)
+            if not name.startswith(".") and os.path.realpath(Path(root, name)) not in seen
+        ]
+        found += [Path(root, name) for name in names if not name.startswith(".")]
+    return sorted(found)
+
+
+def companions(path: Path) -> list[Path]:
+    """A recording's file, with those beside it that hold its samples."""
+    suffixes = {".vhdr": (".eeg", ".dat"), ".set": (".fdt",), ".hea": (".mat", ".dat")}.get(path.suffix.lower(), ())
+    return [path, *(each for suffix in suffixes if (each := path.with_suffix(suffix)).is_file())]
+
+
+def stem_of(path: Path) -> str:
+    return path.name[: -len(suffix)] if (suffix := _suffix(path)) else path.stem
+
+
+def _suffix(path: Path) -> str:
+    return next((suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix)), "")
+
+
+def _table_header(path: Path) -> "TableHeader | None":
+    if format_of(first_bytes(path)):
+        return None
+    from sleepzoo.io.recordings.table_header import HEAD_BYTES, parse_header
+
+    return parse_header(first_bytes(path, HEAD_BYTES))
+
+
+def is_table_of_eeg(path: Path) -> bool:
+    if path.suffix.lower() not in TABLE_SUFFIXES or not os.access(path, os.R_OK) or not path.is_file():
+        return False
+    from sleepzoo.io.recordings import table
+
+    header = _table_header(path)
+    return header is not None and table.looks_like_eeg(header)
+
+
+def _open_file(path: Path) -> Recording:
+    head = first_bytes(path)
+    match format_of(head):
+        case "edf":
+            return edf.read_recording(path)
+        case "wfdb":
+            from sleepzoo.io.recordings import wfdb
+
+            return wfdb.read_recording(path)
+        case str(kind):
+            from sleepzoo.io.recordings import through_mne
+
+            return through_mne.read_recording(path, kind)
+    hint = ""
+    if not head:
+        hint = " It is empty."
+    elif head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        hint = " It is a web page: the download may have failed or asked for a login."
+    elif path.suffix.lower() in (".eeg", ".vmrk", ".fdt", ".mat", ".dat"):
+        hint = " Give the header file (.vhdr, .set or .hea) that lies beside it."
+    elif head.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+        hint = " It is an archive or a workbook: unpack it, or save it as CSV."
+    elif path.suffix.lower() in TABLE_SUFFIXES:
+        hint = " A table needs a line of headings, such as time,C4-M1, and then a row for each sample."
+    raise SleepzooError(
+        f"{path} is not a recording: it is not an EDF, BDF, FIF, BrainVision, EEGLAB or WFDB file, nor a table of "
+        f"samples.{hint}"
+    )

@@ -1,0 +1,1 @@
+"""Choosing channels, checking their quality, and loading them at a model's rate."""

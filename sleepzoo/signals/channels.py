@@ -1,0 +1,320 @@
+"""Choosing which signals feed a model."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from sleepzoo.domain.errors import SleepzooError, warn
+from sleepzoo.domain.recording import Recording, Signal, Span
+from sleepzoo.io.channel_labels import KINDS, Label, is_other_unit, parse_label
+from sleepzoo.io.text import fold
+
+# What a user may give for one kind of channel.
+Names = str | Sequence[str] | None
+
+# Best first; "" is a lead that names no electrode. The AASM recommends central, then frontal, then occipital leads.
+ELECTRODES = {
+    "eeg": ("c4", "c3", "cz", "", "f4", "f3", "fpz", "fz", "fp2", "fp1", "f8", "f7", "af8", "af7", "pz"),
+    "eog": ("e1", "e2", ""),
+    "emg": ("chin", "chin1", "chin2", "chin3", "chinz", ""),
+}
+# Caps and headbands with no M1 and M2 have TP9 and TP10, which lie on the mastoids or just above them.
+LEFT_MASTOID, RIGHT_MASTOID = ("m1", "tp9"), ("m2", "tp10")
+MASTOIDS = (*LEFT_MASTOID, *RIGHT_MASTOID)
+# Below this, a signal is an envelope or a trend and not a waveform.
+MIN_RATE = 32
+# A lead that is usable in this share of the epochs is taken without trying the next.
+GOOD_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Lead:
+    """A signal as recorded, or the difference of two."""
+
+    kind: str
+    signal: Signal
+    reference: Signal | None = None
+
+    @property
+    def name(self) -> str:
+        return self.signal.label + (f" - {self.reference.label}" if self.reference else "")
+
+    @property
+    def sites(self) -> list[str]:
+        """The electrode and what it is measured against, in lower case; empty if the labels do not name them."""
+        labels = [_parse(signal) for signal in (self.signal, self.reference) if signal]
+        if not all(label.electrode for label in labels):
+            return []
+        # A reference that both signals share cancels out.
+        if len(labels) == 2 and labels[0].reference == labels[1].reference:
+            return [label.electrode for label in labels]
+        return [site for label in labels for site in label.derivation.split("-")]
+
+    @property
+    def derivation(self) -> str:
+        """The electrodes in standard form, such as C4-M1; empty if the labels do not name them."""
+        return "-".join(site.capitalize() for site in self.sites)
+
+    @property
+    def bad_spans(self) -> tuple[Span, ...]:
+        """What is annotated as bad for either of its signals alone. `Recording.bad_spans` holds for it too."""
+        return self.signal.bad_spans + (self.reference.bad_spans if self.reference else ())
+
+
+# The share of a lead's epochs that are usable. Finding it out means reading the lead.
+UsableShare = Callable[[Lead], float]
+
+
+def wanted_channels(eeg: Names = None, eog: Names = None, emg: Names = None) -> dict[str, list[str]]:
+    """The names that a user gave, by kind."""
+    given = {"eeg": eeg, "eog": eog, "emg": emg}
+    return {kind: [names] if isinstance(names, str) else list(names) for kind, names in given.items() if names}
+
+
+def split_input(spec: str) -> tuple[str, list[str]]:
+    """A model's input is `kind`, or `kind:LABEL|LABEL` with the labels that it prefers."""
+    kind, _, labels = spec.partition(":")
+    if kind not in (*KINDS, "other") or (kind == "other" and not labels):
+        raise SleepzooError(f"A channel is eeg, eog, emg, KIND:LABEL or other:LABEL, not {spec!r}.")
+    return kind, labels.split("|") if labels else []
+
+
+def choose_leads(
+    recording: Recording,
+    inputs: Sequence[str],
+    any_channels: bool,
+    wanted: Mapping[str, Sequence[str]],
+    usable_share: UsableShare,
+) -> list[list[Lead]]:
+    """One list of leads for each run of the model; the runs are averaged."""
+    if recording.positional:
+        return _by_position(recording, inputs, any_channels, wanted)
+    kinds = [split_input(spec)[0] for spec in inputs]
+    named = {
+        kind: [find_lead(recording, kind, name) for name in names]
+        for kind, names in wanted.items()
+        if any_channels or kind in kinds
+    }
+    main_kind = kinds[0]
+    if any_channels and any(named.values()):
+        leads = [lead for each in named.values() for lead in each]
+        if not named.get(main_kind):
+            leads.insert(0, _best(recording, inputs[0], leads, usable_share))
+        return [leads]
+    # Several names for a model's one main input are derivations to run it on in turn.
+    if kinds.count(main_kind) == 1 and named.get(main_kind):
+        return [_fill(recording, inputs, named | {main_kind: [lead]}, usable_share) for lead in named[main_kind]]
+    return [_fill(recording, inputs, named, usable_share)]
+
+
+def candidate_leads(recording: Recording, kind: str) -> Iterator[Lead]:
+    """Every lead of a kind that the recording has or that can be derived from it, best first, by labels alone."""
+    if kind == "other":
+        return
+    usable = [signal for signal in recording.signals if _is_usable(Lead(kind, signal))]
+    labels = {signal: _label(signal) for signal in usable}
+    by_derivation = {(label.electrode, label.reference): signal for signal, label in reversed(labels.items())}
+    # MESA's montage, in a file of another name. Its third EEG is the central one.
+    is_like_mesa = {"eeg1", "eeg2", "eeg3", "eeg3_off"} <= {fold(signal.label) for signal in recording.signals}
+    leads: list[Lead] = []
+    # A signal that can be referenced properly is, as it was recorded, only a last resort.
+    superseded: list[Lead] = []
+    for signal, label in labels.items():
+        if label.kind != kind:
+            continue
+        partners = (by_derivation.get((site, label.reference)) for site in _usual_references(label))
+        if partner := next((each for each in partners if each and each.rate == signal.rate), None):
+            leads.append(Lead(kind, signal, partner))
+        (superseded if partner else leads).append(Lead(kind, signal))
+    for group in (leads, superseded):
+        yield from sorted(group, key=lambda lead: (_rank(lead), is_like_mesa and fold(lead.signal.label) != "eeg3"))
+
+
+def eeg_labels(recording: Recording) -> list[str]:
+    """The labels of the EEG signals as they were recorded, best first."""
+    return [lead.name for lead in candidate_leads(recording, "eeg") if not lead.reference]
+
+
+def find_lead(recording: Recording, kind: str, name: str) -> Lead:
+    """The lead that a user means by `name`."""
+    lead = _match(recording, kind, name)
+    if lead is None:
+        raise SleepzooError(f"{recording.name} has no channel {name!r}. {_inventory(recording)}")
+    for signal in filter(None, (lead.signal, lead.reference)):
+        if signal.fault:
+            raise SleepzooError(f"Channel {signal.label!r} of {recording.name} cannot be used: {signal.fault}.")
+        if kind != "other" and signal.rate < MIN_RATE:
+            raise SleepzooError(
+                f"Channel {signal.label!r} is sampled at {signal.rate:g} Hz; staging needs at least {MIN_RATE}."
+            )
+    if lead.reference and lead.reference.rate != lead.signal.rate:
+        raise SleepzooError(f"{name} cannot be derived: its two signals have different rates.")
+    return lead
+
+
+def _fill(
+    recording: Recording, inputs: Sequence[str], named: Mapping[str, list[Lead]], usable_share: UsableShare
+) -> list[Lead]:
+    """A lead for each input: the next named one of its kind, or else the best that is left."""
+    kinds = [split_input(spec)[0] for spec in inputs]
+    for kind, given in named.items():
+        if len(given) > kinds.count(kind):
+            raise SleepzooError(
+                f"The model takes {kinds.count(kind)} {kind.upper()} channel(s); {len(given)} were named."
+            )
+    waiting = {kind: list(given) for kind, given in named.items()}
+    leads: list[Lead] = []
+    for kind, spec in zip(kinds, inputs, strict=True):
+        leads.append(waiting[kind].pop(0) if waiting.get(kind) else _best(recording, spec, leads, usable_share))
+    return leads
+
+
+def _by_position(
+    recording: Recording, inputs: Sequence[str], any_channels: bool, wanted: Mapping[str, Sequence[str]]
+) -> list[list[Lead]]:
+    if any(wanted.values()):
+        raise SleepzooError("An array's rows have no names to choose by. Pass `labels` as well.")
+    kinds = [split_input(spec)[0] for spec in inputs]
+    if any_channels or len(inputs) == 1:
+        leads = [Lead(kinds[0], signal) for signal in recording.signals]
+        return [leads] if any_channels else [[lead] for lead in leads]
+    if len(recording.signals) != len(inputs):
+        raise SleepzooError(
+            f"The model takes {len(inputs)} rows ({', '.join(inputs)}); the array has {len(recording.signals)}."
+        )
+    return [[Lead(kind, signal) for kind, signal in zip(kinds, recording.signals, strict=True)]]
+
+
+def _match(recording: Recording, kind: str, name: str) -> Lead | None:
+    """One signal of that name; or the difference of two; or the best lead of the electrodes that it names."""
+    if signal := _signal_named(recording, name):
+        return Lead(kind, signal)
+    wanted = parse_label(name)
+    halves = [(name[: dash.start()], name[dash.end() :]) for dash in re.finditer("[-:]", name)]
+    is_understood = _is_understood(name)
+    for left, right in [*halves, *([(wanted.electrode, wanted.reference)] if is_understood else [])]:
+        signal, reference = _signal_named(recording, left), _signal_named(recording, right)
+        if signal and reference and signal is not reference:
+            return Lead(kind, signal, reference)
+    if wanted.reference and is_understood:
+        sites = [wanted.electrode, wanted.reference]
+        return next((lead for lead in candidate_leads(recording, kind) if lead.sites == sites), None)
+    if wanted.electrode and re.fullmatch(r"(e[eom]g )?\w+", fold(name)):
+        return next((lead for lead in candidate_leads(recording, kind) if lead.sites[:1] == [wanted.electrode]), None)
+    return None
+
+
+def _signal_named(recording: Recording, name: str) -> Signal | None:
+    """By exact label, in any letter case, without its type, then by electrodes. `LABEL#2` is the second of a label."""
+    wanted = parse_label(name)
+    tests: list[Callable[[Signal], bool]] = [
+        lambda signal: signal.label == name.strip(),
+        lambda signal: fold(signal.label) == fold(name),
+        lambda signal: re.sub(r"^e[eom]g (?=\w*[a-z])", "", fold(signal.label)) == fold(name),
+    ]
+    if repeat := re.fullmatch(r"(.+)#([1-9]\d*)", name):
+        twins = [signal for signal in recording.signals if fold(signal.label) == fold(repeat[1])]
+        if int(repeat[2]) <= len(twins):
+            return twins[int(repeat[2]) - 1]
+    elif wanted.electrode and _is_understood(name):
+        tests.append(lambda signal: _label(signal).derivation == wanted.derivation)
+    for test in tests:
+        if name.strip() and (found := list(filter(test, recording.signals))):
+            return min(found, key=lambda signal: bool(signal.fault))
+    return None
+
+
+def _is_understood(name: str) -> bool:
+    """Whether the electrodes account for all of a name. "C4-M9" must not pass for C4, nor "C4-Cz - M1-Cz" for C4-Cz."""
+    dashes = len(re.findall(r"[-:](?!ref$)", re.sub(r"^e[eom]g[-:]", "", fold(name))))
+    return dashes <= bool(parse_label(name).reference)
+
+
+def _best(recording: Recording, spec: str, taken: list[Lead], usable_share: UsableShare) -> Lead:
+    """The first candidate that is usable nearly all night, or else the one that is usable longest."""
+    kind, labels = split_input(spec)
+    matches = (_match(recording, kind, label) for label in labels)
+    preferred = [lead for lead in matches if lead and _is_usable(lead)]
+    # A file may hold one derivation twice: finished, and as its two electrodes.
+    candidates = [
+        lead
+        for lead in (*preferred, *candidate_leads(recording, kind))
+        if not any(lead == other or (lead.sites and lead.sites == other.sites) for other in taken)
+    ]
+    if not candidates:
+        what = f"channel {labels[0]!r}" if kind == "other" else f"usable {kind.upper()} channel"
+        way_out = "" if kind == "other" else f" Name one with --{kind}."
+        raise SleepzooError(f"{recording.name} has no {what} that sleepzoo knows. {_inventory(recording)}{way_out}")
+    shares = {}
+    for lead in candidates:
+        shares[lead] = usable_share(lead)
+        if shares[lead] >= GOOD_SHARE:
+            break
+    # A better lead is not given up for a few more usable epochs.
+    best = next(lead for lead, share in shares.items() if share >= max(shares.values()) - 0.05)
+    nameless = [lead.name for lead in candidates if not lead.sites]
+    if kind == "eeg" and best not in preferred and not best.sites and len(nameless) > 1:
+        warn(
+            f"The labels {', '.join(nameless)} name no electrodes, so {best.name} is a guess. "
+            "Name a central lead against a mastoid with --eeg."
+        )
+    return best
+
+
+def _rank(lead: Lead) -> tuple[bool, int, bool, bool, bool, bool]:
+    """Sorts the better lead first. Each entry settles the ties of those before it."""
+    sites, order = lead.sites, ELECTRODES[lead.kind]
+    is_eeg = lead.kind == "eeg"
+    # A mastoid against a scalp site is that site's lead, upside down.
+    electrode, reference = [*(sites[::-1] if sites and sites[0] in MASTOIDS else sites), "", ""][:2]
+    against_mastoid = reference in MASTOIDS and electrode not in MASTOIDS
+    return (
+        is_eeg and not against_mastoid,
+        order.index(electrode) if electrode in order else len(order),
+        is_eeg and against_mastoid and reference not in _far_mastoid(electrode),
+        is_eeg and not reference,
+        lead.reference is not None,
+        # As in "EEG(sec)" or "EEG 2" beside a plain "EEG".
+        is_eeg and not sites and fold(lead.signal.label) != "eeg",
+    )
+
+
+def _usual_references(label: Label) -> tuple[str, ...]:
+    """The electrodes that a signal should be measured against, if it is not yet."""
+    if label.electrode == "chin1" and not label.reference:
+        return ("chin2",)
+    if label.kind == "emg" or not label.electrode or label.electrode in MASTOIDS or label.reference in MASTOIDS:
+        return ()
+    return _far_mastoid(label.electrode)
+
+
+def _far_mastoid(electrode: str) -> tuple[str, ...]:
+    """Odd numbers are on the left of the head."""
+    return RIGHT_MASTOID if electrode[-1] in "13579z" else LEFT_MASTOID
+
+
+def _parse(signal: Signal) -> Label:
+    return parse_label(signal.derivation or signal.label)
+
+
+def _label(signal: Signal) -> Label:
+    """What the label says, unless the signal's type or unit says otherwise."""
+    label = _parse(signal)
+    if signal.kind == "other" or is_other_unit(signal.unit):
+        return Label("other")
+    return Label(signal.kind, label.electrode, label.reference) if signal.kind else label
+
+
+def _is_usable(lead: Lead) -> bool:
+    return all(
+        not signal.fault and signal.rate == lead.signal.rate and (lead.kind == "other" or signal.rate >= MIN_RATE)
+        for signal in filter(None, (lead.signal, lead.reference))
+    )
+
+
+def _inventory(recording: Recording) -> str:
+    def describe(signal: Signal) -> str:
+        note = signal.fault or (f"{signal.rate:g} Hz" if signal.rate < MIN_RATE else "")
+        return f"{signal.label} ({note})" if note else signal.label
+
+    return f"Its channels are: {', '.join(map(describe, recording.signals))}."

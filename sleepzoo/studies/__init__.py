@@ -1,1 +1,0 @@
-"""Many nights: cohorts, evaluation and comparison."""

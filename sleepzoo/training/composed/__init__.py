@@ -1,0 +1,1 @@
+"""Composed nights: training nights that are assembled from the epochs of several people."""
