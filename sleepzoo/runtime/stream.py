@@ -15,8 +15,8 @@ from sleepzoo.runtime.advice import advise_on_confidence
 from sleepzoo.runtime.model import Model, exported_session, load_one, pipeline_of
 from sleepzoo.runtime.stream_steps import BundleSteps, GraphSteps, Steps
 from sleepzoo.signals.channels import MIN_RATE, split_input
+from sleepzoo.signals.lead_reader import bridge
 from sleepzoo.signals.live_quality import LiveNoiseCheck
-from sleepzoo.signals.loading import bridge
 from sleepzoo.signals.quality import FLAT, MAX_LOST, QualityMeter, fault_names, mend
 from sleepzoo.signals.resampling import resample
 from sleepzoo.zoo.bundle import LOOKAHEAD_KEY
