@@ -4,14 +4,14 @@ They serve data in which few people have all five stages. docs/starters.md descr
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.domain.stages import EPOCH_SECONDS, N1, REM, STAGES, UNSCORED, runs
+from sleepzoo.domain.stages import EPOCH_SECONDS, N1, REM, STAGES, UNSCORED, W, runs
 from sleepzoo.runtime.pipeline import padded
-from sleepzoo.training.augmentation import WARPS, gain_curve, recolour
+from sleepzoo.training.augmentation import KNOTS, WARPS, gain_curve, recolour
 from sleepzoo.training.composed.donors import Donor, chances_of, colours_of, stage_counts, survey
 from sleepzoo.training.composed.stage_sequences import draw_stages, falling_asleep
 from sleepzoo.training.composed.variation import vary
@@ -29,6 +29,8 @@ MOVED_CHANGES, EARLY_CHANGE = 0.6, 0.3
 MIXED_NIGHTS, MIXED_RUNS = 0.5, 0.3
 # The most epochs in a row that are varied in the same way.
 VARIED_EPOCHS = 16
+# Each stage's share of the nights that hold only one stage of sleep. REM is the easiest to confuse with wake.
+SLEEP_ONLY = np.array([0, 0, 0.42, 0.08, 0.5])
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,25 @@ class ComposedNight:
     codes: np.ndarray
     # The epochs that are not to be learned as REM, whatever a teacher says.
     falling_asleep: np.ndarray
+    # Whether a teacher is to label it. Teachers are unreliable on a night of only one stage.
+    needs_teacher: bool = True
 
 
 class Composer:
     """`taught` says that a teacher will label the nights. `variation` and `drowsiness` are the recipe's."""
 
     def __init__(
-        self, nights: Sequence[Prepared], rate: int, taught: bool, variation: float, drowsiness: float = 0.0
+        self,
+        nights: Sequence[Prepared],
+        rate: int,
+        taught: bool,
+        variation: float,
+        drowsiness: float = 0.0,
+        wake_only: float = 0.0,
+        sleep_only: float = 0.0,
     ) -> None:
+        if wake_only + sleep_only > 1:
+            raise SleepzooError("The settings wake_only and sleep_only are shares, so their sum cannot be above 1.")
         self._rate, self._epoch_samples = rate, EPOCH_SECONDS * rate
         self._taught, self._variation, self._drowsiness = taught, variation, drowsiness
         self._donors = [survey(night, rate, taught) for night in nights]
@@ -55,10 +68,17 @@ class Composer:
             raise SleepzooError("Composed nights need scored epochs, or a teacher.")
         self._chances, self._colours = chances_of(self._donors), colours_of(self._donors)
         self._whole_nights = [donor for donor in self._donors if stage_counts(donor.night.array("codes")).all()]
+        scored = np.array([stage_counts(night.array("codes")) for night in nights])
+        self._donors_with_stage = [np.flatnonzero(counts) for counts in scored.T]
+        # The chance that a night holds only one stage, for each stage.
+        self._single_stage_chances = (wake_only * np.eye(len(STAGES))[W] + sleep_only * SLEEP_ONLY) * scored.any(0)
 
     def compose(self, epochs: int, random: np.random.Generator) -> ComposedNight:
         # Pieces of this length are played in one epoch's time, which shifts every rhythm a little.
         length = round(self._epoch_samples * random.choice(WARPS))
+        if (chance := self._single_stage_chances.sum()) and random.random() < chance:
+            stage = int(random.choice(len(STAGES), p=self._single_stage_chances / chance))
+            return self._single_stage(stage, epochs, length, random)
         contrasts = self._draw_contrasts(random)
         if self._whole_nights and random.random() < REAL_ORDER_SHARE:
             return self._replay(epochs, length, contrasts, random)
@@ -92,6 +112,16 @@ class Composer:
         pieces = self._read(donor, (chosen + random.uniform(-0.15, 0.15)) * self._epoch_samples, length)
         signal = recolour(pieces, contrasts[donor.drawn_as[chosen]] / 2, self._rate, random)
         return ComposedNight(signal, donor.labels[chosen], np.zeros(epochs, bool))
+
+    def _single_stage(self, stage: int, epochs: int, length: int, random: np.random.Generator) -> ComposedNight:
+        """Repeat one donor's scored epochs of one stage, and keep the donor's own spectrum.
+
+        Without these nights, a network never sees a recording that is all wake, or the spectrum of another device.
+        """
+        donor = self._donors[random.choice(self._donors_with_stage[stage])]
+        pieces, _ = self._cut(replace(donor, drawn_as=donor.labels_from_scorer), stage, epochs, length, random)
+        signal = recolour(pieces, np.zeros((epochs, len(KNOTS))), self._rate, random)
+        return ComposedNight(signal, np.full(epochs, stage), np.zeros(epochs, bool), needs_teacher=False)
 
     def _sources_of(self, stages: np.ndarray, drowsy: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """The stage whose epochs fill each place.

@@ -33,19 +33,21 @@ class Donor:
     # For each stage: the number of epochs, and their median level in decibels at each knot.
     counts: np.ndarray
     levels: np.ndarray
+    # The scorer's stages, also for the few unscored epochs before each. None is from a teacher.
+    labels_from_scorer: np.ndarray
 
 
 def survey(night: Prepared, rate: int, taught: bool) -> Donor:
     labels = night.array("codes").astype(int)
-    drawn_as = labels
+    drawn_as = from_scorer = labels
     if taught:
         for _ in range(LENT_EPOCHS):
             labels[:-1] = np.where(labels[:-1] == UNSCORED, labels[1:], labels[:-1])
         teacher = night.array("teacher")
         drawn_as = np.where(labels == UNSCORED, teacher.argmax(1), labels)
         labels = np.where(teacher.max(1) > SURE_TEACHER, drawn_as, labels)
-    drawn_as = np.where(night.array("usable"), drawn_as, UNSCORED)
-    return Donor(night, labels, drawn_as, stage_counts(drawn_as), _levels(night, drawn_as, rate))
+    drawn_as, from_scorer = np.where(night.array("usable"), [drawn_as, from_scorer], UNSCORED)
+    return Donor(night, labels, drawn_as, stage_counts(drawn_as), _levels(night, drawn_as, rate), from_scorer)
 
 
 def stage_counts(codes: np.ndarray) -> np.ndarray:
