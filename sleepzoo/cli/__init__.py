@@ -1,16 +1,49 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
+import importlib
 import logging
 import os
 import sys
 import warnings
+from collections import UserDict
 from typing import Any
 
 import click
 
-from sleepzoo.cli import deployment, evaluation, files, models, plugins, reports, staging, training
-from sleepzoo.domain.errors import SleepzooError, SleepzooWarning, log
+from sleepzoo.domain.errors import SleepzooError, SleepzooWarning, is_installed, log
 from sleepzoo.version import __version__
+
+# The module in this folder that has each command in its `COMMANDS`.
+MODULES = {
+    "compare": "evaluation",
+    "convert": "files",
+    "demo": "staging",
+    "evaluate": "evaluation",
+    "export": "deployment",
+    "import": "importing",
+    "info": "models",
+    "list": "models",
+    "personalize": "training",
+    "plugin": "plugins",
+    "pull": "models",
+    "push": "models",
+    "report": "reports",
+    "reproduce": "experiments" if is_installed("sleepzoo.cli.experiments") else "training",
+    "review": "reports",
+    "stage": "staging",
+    "stats": "statistics",
+    "train": "training",
+}
+
+
+class _LazyCommands(UserDict[str, Any]):
+    """Holds the name of each command's module, and imports that module when the command is asked for."""
+
+    def __getitem__(self, name: str) -> click.Command:
+        if isinstance(module := self.data[name], click.Command):
+            return module
+        commands: list[click.Command] = importlib.import_module(f"sleepzoo.cli.{module}").COMMANDS
+        return next(command for command in commands if command.name == name)
 
 
 class _Notes(logging.Handler):
@@ -46,7 +79,11 @@ class _Group(click.Group):
             log.propagate = True
 
 
-@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=_Group,
+    commands=_LazyCommands({name: each for name, each in MODULES.items() if is_installed(f"sleepzoo.cli.{each}")}),
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, prog_name="sleepzoo")
 @click.option("-q", "--quiet", is_flag=True, help="Show warnings and errors only.")
 def main(quiet: bool) -> None:
@@ -55,8 +92,3 @@ def main(quiet: bool) -> None:
         sys.stdout.reconfigure(errors="replace")
     if not sys.stderr.isatty():
         os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
-
-
-for module in (deployment, evaluation, files, models, plugins, reports, staging, training):
-    for command in module.COMMANDS:
-        main.add_command(command)

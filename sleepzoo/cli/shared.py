@@ -19,6 +19,7 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+# These options have the names of the fields of `ReadingOptions`.
 signal_options = together(
     click.option("--eeg", multiple=True, metavar="CH", help="An EEG channel, or a derivation such as C4-M1."),
     click.option("--eog", multiple=True, metavar="CH", help="An EOG channel."),
@@ -26,8 +27,11 @@ signal_options = together(
     click.option("--unit", metavar="UNIT", help="The signals' true unit (V, mV, uV or nV), whatever the file says."),
 )
 lights_options = together(
-    click.option("--lights-off", metavar="TIME", help="For the statistics: a clock time, or seconds from the start."),
-    click.option("--lights-on", metavar="TIME", help="Likewise."),
+    click.option("--lights-off", metavar="TIME", help="When time in bed begins: a clock time, or seconds."),
+    click.option("--lights-on", metavar="TIME", help="When time in bed ends: a clock time, or seconds."),
+)
+stage_all_option = click.option(
+    "--stage-all", is_flag=True, help="Stage every epoch, also those that fail the quality checks."
 )
 models_option = click.option(
     "-m", "--model", "models", multiple=True, help="A name, folder, .onnx file or hf:owner/repo. Several are averaged."
