@@ -4,7 +4,6 @@ import itertools
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +17,10 @@ from sleepzoo.domain.stages import UNSCORED
 from sleepzoo.domain.statistics import sleep_statistics
 from sleepzoo.evaluation.candidates import load_candidates
 from sleepzoo.evaluation.comparison_table import STATISTICS, as_csv
-from sleepzoo.evaluation.evaluate import by_subject, paired_t_tests, scores_of, units_to_resample
-from sleepzoo.evaluation.predictions import Prediction, choose_nights, predict
+from sleepzoo.evaluation.evaluate import scores_of, units_to_resample
+from sleepzoo.evaluation.predictions import Prediction, by_subject, on_shared_epochs
+from sleepzoo.evaluation.scores import paired_t_tests
+from sleepzoo.evaluation.staged_nights import choose_nights, predict
 from sleepzoo.io.atomic import PathLike, protect
 from sleepzoo.io.outputs import write_output
 from sleepzoo.runtime.staging import Models
@@ -88,11 +89,11 @@ def compare(
         protect(target, [*_as_list(data), *(night.hypnogram for night in nights)])
     candidates = load_candidates(_as_list(models))
     predictions = predict(nights, candidates, wanted_channels(eeg, eog, emg), trim, unit, stride)
-    shared = _on_shared_epochs(predictions.by_candidate)
+    shared = on_shared_epochs(predictions.by_candidate)
 
     scores: list[dict[str, Any]] = []
     for candidate, own, narrowed in zip(candidates, predictions.by_candidate, shared, strict=True):
-        unstaged = _scored_epochs(own) - _scored_epochs(_on_shared_epochs([own])[0])
+        unstaged = _scored_epochs(own) - _scored_epochs(on_shared_epochs([own])[0])
         scores.append(scores_of(candidate, narrowed) | {"unstaged_epochs": unstaged, "errors": _errors(narrowed)})
     if not scores[0]["epochs"]:
         raise SleepzooError("No scored epoch was staged by every model, so there is nothing to compare.")
@@ -140,18 +141,6 @@ def _scored_epochs(predictions: Sequence[Prediction]) -> int:
     return sum(int((prediction.truth != UNSCORED).sum()) for prediction in predictions)
 
 
-def _on_shared_epochs(by_candidate: list[list[Prediction]]) -> list[list[Prediction]]:
-    """Unscore the reference wherever a model gave no stage, so that none gains by leaving out hard epochs."""
-    truths = []
-    for of_one_night in zip(*by_candidate, strict=True):
-        unstaged = np.any([np.isnan(prediction.probabilities[:, 0]) for prediction in of_one_night], axis=0)
-        truths.append(np.where(unstaged, UNSCORED, of_one_night[0].truth))
-    return [
-        [replace(prediction, truth=truth) for prediction, truth in zip(predictions, truths, strict=True)]
-        for predictions in by_candidate
-    ]
-
-
 def _errors(predictions: Sequence[Prediction]) -> dict[str, Any]:
     """The model's sleep statistics less the reference's, over the nights."""
     subjects = [
@@ -195,7 +184,7 @@ def _pairs(scores: list[dict[str, Any]], shared: list[list[Prediction]]) -> list
     pairs = []
     for earlier, later in itertools.combinations(range(len(scores)), 2):
         pair = {"model": scores[later]["model"], "against": scores[earlier]["model"]}
-        for metric, test in paired_t_tests(scores[later], scores[earlier]).items():
+        for metric, test in paired_t_tests(scores[later]["subjects"], scores[earlier]["subjects"]).items():
             ours, theirs = scores[later][metric], scores[earlier][metric]
             pair[metric] = {
                 "difference": None if None in (ours, theirs) else ours - theirs,

@@ -1,6 +1,5 @@
 """Scoring a model on a dataset."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,9 @@ from sleepzoo.datasets.finding import Data
 from sleepzoo.domain import metrics
 from sleepzoo.domain.hypnogram import likeliest
 from sleepzoo.evaluation.candidates import Candidate, load_candidates, seen_subjects
-from sleepzoo.evaluation.predictions import Prediction, choose_nights, predict
+from sleepzoo.evaluation.predictions import Prediction, by_subject, joined
+from sleepzoo.evaluation.scores import paired_t_tests
+from sleepzoo.evaluation.staged_nights import choose_nights, predict
 from sleepzoo.runtime.staging import Models
 from sleepzoo.signals.channels import Names, wanted_channels
 
@@ -77,7 +78,7 @@ def evaluate(
     predictions = predict(nights, candidates, wanted_channels(eeg, eog, emg), trim, unit, stride)
     result, *others = map(scores_of, candidates, predictions.by_candidate)
     for other in others:
-        result |= {"against": other, "paired_t_test": paired_t_tests(result, other)}
+        result |= {"against": other, "paired_t_test": paired_t_tests(result["subjects"], other["subjects"])}
     return result | {"skipped": predictions.skipped, "model_labelled_references": predictions.model_labelled_references}
 
 
@@ -85,8 +86,8 @@ def scores_of(candidate: Candidate, predictions: Sequence[Prediction]) -> dict[s
     subjects = {}
     for subject, own in by_subject(predictions).items():
         intervals = metrics.bootstrap(units_to_resample(own), SUBJECT_DRAWS)
-        subjects[subject] = metrics.score(*_joined(own)) | {"intervals": intervals}
-    truth, probabilities = _joined(predictions)
+        subjects[subject] = metrics.score(*joined(own)) | {"intervals": intervals}
+    truth, probabilities = joined(predictions)
     return {
         "model": candidate.name,
         **metrics.score(truth, probabilities),
@@ -98,36 +99,15 @@ def scores_of(candidate: Candidate, predictions: Sequence[Prediction]) -> dict[s
     }
 
 
-def paired_t_tests(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
-    """For each headline metric, a test over subjects between two results of `scores_of`."""
-
-    def values(scores: dict[str, Any], metric: str) -> list[float | None]:
-        return [scores["subjects"][subject][metric] for subject in first["subjects"]]
-
-    return {metric: metrics.paired_t_test(values(first, metric), values(second, metric)) for metric in metrics.HEADLINE}
-
-
 def units_to_resample(predictions: Sequence[Prediction]) -> list[np.ndarray]:
     """The confusion matrix of each subject or, if only one has any counted epoch, of each half-hour."""
     if len(matrices := _subject_matrices(predictions)) > 1:
         return matrices
-    truth, probabilities = _joined(predictions)
+    truth, probabilities = joined(predictions)
     return metrics.half_hour_blocks(truth, likeliest(probabilities))
 
 
-def by_subject(predictions: Sequence[Prediction]) -> dict[str, list[Prediction]]:
-    groups = defaultdict(list)
-    for prediction in predictions:
-        groups[prediction.subject].append(prediction)
-    return groups
-
-
 def _subject_matrices(predictions: Sequence[Prediction]) -> list[np.ndarray]:
-    joined = map(_joined, by_subject(predictions).values())
-    matrices = (metrics.confusion(truth, likeliest(probabilities)) for truth, probabilities in joined)
+    nights = map(joined, by_subject(predictions).values())
+    matrices = (metrics.confusion(truth, likeliest(probabilities)) for truth, probabilities in nights)
     return [matrix for matrix in matrices if matrix.any()]
-
-
-def _joined(predictions: Sequence[Prediction]) -> tuple[np.ndarray, np.ndarray]:
-    truth = np.concatenate([prediction.truth for prediction in predictions])
-    return truth, np.concatenate([prediction.probabilities for prediction in predictions])

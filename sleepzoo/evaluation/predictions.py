@@ -1,88 +1,62 @@
-"""Staging a dataset's scored nights with several models, which is where `evaluate` and `compare` begin."""
+"""A model's probabilities for one night, beside the reference stages. Everything that is scored takes this form."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sleepzoo.datasets.finding import Data, find_nights, only_subjects
-from sleepzoo.datasets.nights import Night, check_trim, lights_of, open_night
-from sleepzoo.domain.errors import SleepzooError, quiet, warn
-from sleepzoo.domain.hypnogram import Hypnogram, model_labelled
-from sleepzoo.domain.statistics import time_in_bed, usable_lights
-from sleepzoo.evaluation.candidates import Candidate
-from sleepzoo.progress import progress
-from sleepzoo.runtime.staging import stage_with
+from sleepzoo.domain.stages import UNSCORED
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """One model's probabilities for one night, beside the reference's stage codes."""
-
     subject: str
+    # Identifies the night, so that different models' predictions can be matched.
+    night: str
+    # The reference's stage codes.
     truth: np.ndarray
+    # [epochs, 5], with NaN where the model gave no stage.
     probabilities: np.ndarray
-    # The epochs between the night's lights, to which its sleep statistics keep.
-    in_bed: np.ndarray
+    simulated: bool = False
+    # The epochs that sleep statistics count; None for all of them.
+    in_bed: np.ndarray | None = None
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The epochs that have both a reference stage and a prediction."""
+        return (self.truth != UNSCORED) & ~np.isnan(self.probabilities[:, 0])
 
 
-@dataclass(frozen=True)
-class Predictions:
-    # For each candidate, the same nights in the same order.
-    by_candidate: list[list[Prediction]]
-    skipped: list[dict[str, str]]
-    model_labelled_references: list[str]
+def by_subject(predictions: Sequence[Prediction]) -> dict[str, list[Prediction]]:
+    groups = defaultdict(list)
+    for prediction in predictions:
+        groups[prediction.subject].append(prediction)
+    return groups
 
 
-def choose_nights(data: Data, subjects: Sequence[str], dataset: str | None, coding: str | None) -> list[Night]:
-    nights = find_nights(data, coding, dataset)
-    return only_subjects(nights, subjects) if subjects else nights
+def joined(predictions: Sequence[Prediction]) -> tuple[np.ndarray, np.ndarray]:
+    """Join the nights end to end, and return the reference stages and the probabilities."""
+    truth = np.concatenate([prediction.truth for prediction in predictions])
+    return truth, np.concatenate([prediction.probabilities for prediction in predictions])
 
 
-def predict(
-    nights: Sequence[Night],
-    candidates: Sequence[Candidate],
-    wanted: dict[str, list[str]],
-    trim: str,
-    unit: str | None,
-    stride: int | None,
-) -> Predictions:
-    """A night that any candidate cannot stage is skipped for all, so that they meet the same nights."""
-    check_trim(nights, trim)
-    result = Predictions([[] for _ in candidates], [], [])
-    with progress("Scoring nights", len(nights)) as advance:
-        for night in nights:
-            try:
-                if night.hypnogram is None:
-                    raise SleepzooError("it has no hypnogram.")
-                with quiet(len(nights) > 1):
-                    loader, scoring = open_night(night, trim, unit)
-                    staged = [stage_with(loader, each.models, night.wanted(wanted), stride) for each in candidates]
-            except SleepzooError as error:
-                warn(f"Skipping {night.recording}: {error}")
-                result.skipped.append({"recording": str(night.recording), "reason": str(error)})
-            else:
-                truth, in_bed = scoring.codes, _in_bed(night, replace(staged[0], stages=scoring.stages))
-                for predictions, hypnogram in zip(result.by_candidate, staged, strict=True):
-                    predictions.append(Prediction(night.subject, truth, np.asarray(hypnogram.probabilities), in_bed))
-                if model_labelled(scoring).any():
-                    result.model_labelled_references.append(str(night.hypnogram))
-            advance()
-    if not any((prediction.truth >= 0).any() for prediction in result.by_candidate[0]):
-        raise SleepzooError("No night could be scored. docs/datasets.md says what a dataset is.")
-    if references := result.model_labelled_references:
-        warn(
-            f"{len(references)} reference(s), such as {references[0]}, are model-labelled, wholly or in part. "
-            "Agreement with a model's stages is no measure of accuracy."
-        )
-    return result
+def count_epochs(predictions: Sequence[Prediction]) -> int:
+    return sum(int(prediction.counted.sum()) for prediction in predictions)
 
 
-def _in_bed(night: Night, reference: Hypnogram) -> np.ndarray:
-    try:
-        first, last = time_in_bed(reference, *usable_lights(reference, *lights_of(night)))
-    except SleepzooError as error:
-        warn(f"The lights of {night.recording} are not used: {error}")
-        first, last = 0, len(reference)
-    epochs = np.arange(len(reference))
-    return (first <= epochs) & (epochs < last)
+def on_shared_epochs(by_model: Sequence[Sequence[Prediction]]) -> list[list[Prediction]]:
+    """Keep only the epochs that every model staged, so that no model gains by leaving out difficult ones."""
+    counted = [{each.night: each.counted for each in predictions} for predictions in by_model]
+    shared = {
+        night: np.logical_and.reduce([each[night] for each in counted])
+        for night in set(counted[0]).intersection(*counted)
+    }
+    return [
+        [
+            replace(each, truth=np.where(shared[each.night], each.truth, UNSCORED))
+            for each in own
+            if each.night in shared
+        ]
+        for own in by_model
+    ]

@@ -13,7 +13,7 @@ import sleepzoo
 from sleepzoo.domain import metrics
 from sleepzoo.domain.errors import collecting_warnings
 from sleepzoo.domain.hypnogram import labels_of
-from sleepzoo.evaluation import predictions
+from sleepzoo.evaluation import staged_nights
 from sleepzoo.evaluation.comparison import compare
 from support import cli, write_night, write_scoring
 
@@ -37,7 +37,7 @@ def scripted(monkeypatch):
 
         for name in answers:
             write_scoring(write_night(Path("nights", f"{name}.edf"), len(TRUTH)), codes(TRUTH))
-        monkeypatch.setattr(predictions, "stage_with", stage_with)
+        monkeypatch.setattr(staged_nights, "stage_with", stage_with)
         return "nights"
 
     return make

@@ -1,5 +1,6 @@
 """The personalization experiment: adapt on each subject's first night, and stage the second."""
 
+import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,7 +12,8 @@ from sleepzoo.datasets.nights import Night
 from sleepzoo.domain import metrics
 from sleepzoo.domain.errors import SleepzooError, log, warn
 from sleepzoo.domain.hypnogram import likeliest
-from sleepzoo.networks.torch_model import bundle_of
+from sleepzoo.evaluation.predictions import Prediction
+from sleepzoo.networks.torch_model import TorchModel, bundle_of
 from sleepzoo.networks.tracing import eager_pipeline
 from sleepzoo.runtime.model import Model
 from sleepzoo.training import results
@@ -22,8 +24,7 @@ from sleepzoo.training.processes import accelerated
 from sleepzoo.training.provenance import Credits
 from sleepzoo.training.reproduction.planning import PlannedRun
 from sleepzoo.training.reproduction.summary import Before, Outcome
-from sleepzoo.training.results import Prediction
-from sleepzoo.training.runs import RUN_FOLDER, Run, claimed, stamp_of
+from sleepzoo.training.runs import RUN_FOLDER, Run, claimed
 from sleepzoo.training.splits import Split
 
 # The second night is watched, for the curves, but it never chooses the weights or ends a run.
@@ -67,15 +68,15 @@ def _adapt_each(accelerator: Accelerator, training: Run, pairs: Sequence[tuple[P
             if not accelerator.is_main_process:
                 continue
             # No bundle is written: there are hundreds of these models, and each stages one night.
-            stamp = stamp_of(fitted, split)
-            staged = results.load_predictions(folder / RUN_FOLDER, stamp)
-            if staged is None:
-                staged = [results.predict(eager_pipeline(fitted.model), second)]
-                results.save_predictions(folder / RUN_FOLDER, staged, stamp)
-            predictions += staged
+            stage = results.stager(eager_pipeline(fitted.model))
+            predictions += results.predict_nights(stage, _digest(fitted.model), [second], folder / RUN_FOLDER)
             logs.append(fitted.state.log)
         accelerator.wait_for_everyone()
     return Outcome([predictions], logs)
+
+
+def _digest(model: TorchModel) -> str:
+    return hashlib.sha256(b"".join(value.numpy().tobytes() for value in model.state().values())).hexdigest()
 
 
 def _pairs(nights: Sequence[Prepared]) -> list[tuple[Prepared, Prepared]]:
@@ -109,8 +110,8 @@ def _folder_name(subject: str) -> str:
 def _unadapted(night: Prepared) -> Prediction:
     """The starting weights staged each night when it was prepared, as its teacher."""
     probabilities = np.where(night.array("usable")[:, None], night.array("teacher"), np.nan)
-    return Prediction(night.subject, night.content, night.array("codes"), probabilities, night.simulated)
+    return results.prediction_of(night, probabilities)
 
 
 def _accuracy(prediction: Prediction) -> float:
-    return metrics.agreement(metrics.confusion(prediction.codes, likeliest(prediction.probabilities)))["accuracy"]
+    return metrics.agreement(metrics.confusion(prediction.truth, likeliest(prediction.probabilities)))["accuracy"]

@@ -1,16 +1,15 @@
 """An experiment's results as plain data: our figures, the paper's, and the paired tests."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sleepzoo.domain import metrics
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.domain.stages import UNSCORED
+from sleepzoo.evaluation.predictions import Prediction, count_epochs, on_shared_epochs
+from sleepzoo.evaluation.scores import Scores, cross_validation, figures_of, paired_t_tests
 from sleepzoo.training.reproduction.planning import Request
-from sleepzoo.training.results import Prediction, Scores, cross_validation, figures_of
 from sleepzoo.zoo.experiments import Arm, Experiment, Personalization
 
 BEFORE = "Before adapting"
@@ -71,32 +70,19 @@ def _score_alike(arms: Sequence[Arm], folds: Mapping[str, Folds]) -> tuple[dict[
     scores, notes = {}, []
     for group in dict.fromkeys(arm.group for arm in arms):
         names = [arm.name for arm in arms if arm.group == group and arm.name in folds]
-        staged = [_staged_epochs(folds[name]) for name in names]
         if not names:
             continue
-        shared = {
-            night: np.logical_and.reduce([each[night] for each in staged])
-            for night in staged[0]
-            if all(night in each for each in staged)
-        }
-        count = sum(int(epochs.sum()) for epochs in shared.values())
-        if not count:
+        everything = [[night for fold in folds[name] for night in fold] for name in names]
+        shared = on_shared_epochs(everything)
+        if not (count := count_epochs(shared[0])):
             raise SleepzooError(f"No test epoch was staged by all of {', '.join(names)}, so they cannot be compared.")
-        for name, own in zip(names, staged, strict=True):
-            scores[name] = cross_validation([_kept_to(fold, shared) for fold in folds[name]])
-            if lost := sum(int(epochs.sum()) for epochs in own.values()) - count:
+        for name, own, kept in zip(names, everything, shared, strict=True):
+            tested = [{night.subject for night in fold} for fold in folds[name]]
+            usable = [night for night in kept if night.counted.any()]
+            scores[name] = cross_validation([[night for night in usable if night.subject in each] for each in tested])
+            if lost := count_epochs(own) - count:
                 notes.append(f"{lost:,} epochs that {name} staged are left out, since another run could not use them.")
     return scores, notes
-
-
-def _staged_epochs(folds: Folds) -> dict[str, np.ndarray]:
-    nights = (night for fold in folds for night in fold)
-    return {night.content: (night.codes != UNSCORED) & ~np.isnan(night.probabilities[:, 0]) for night in nights}
-
-
-def _kept_to(fold: Sequence[Prediction], epochs: Mapping[str, np.ndarray]) -> list[Prediction]:
-    kept = [night for night in fold if night.content in epochs and epochs[night.content].any()]
-    return [replace(night, codes=np.where(epochs[night.content], night.codes, UNSCORED)) for night in kept]
 
 
 def _row(experiment: Experiment, arm: Arm, scores: Mapping[str, Scores], spread: str) -> Row:
@@ -115,11 +101,8 @@ def _row(experiment: Experiment, arm: Arm, scores: Mapping[str, Scores], spread:
 
 def _paired(ours: Mapping[str, Scores], theirs: Mapping[str, Scores]) -> dict[str, dict[str, Any]]:
     """Two-sided tests of ours less theirs, over the folds or subjects that the keys name."""
-    tests = {}
-    for metric in metrics.HEADLINE:
-        test = metrics.paired_t_test([ours[key][metric] for key in ours], [theirs[key][metric] for key in ours])
-        tests[metric] = {"pairs": test.pop("subjects")} | test
-    return tests
+    tests = paired_t_tests(ours, theirs)
+    return {metric: {"pairs": test.pop("subjects")} | test for metric, test in tests.items()}
 
 
 def _groups(design: Personalization, arm: Arm, before: Before, unadapted: Scores, adapted: Scores) -> list[Row]:
