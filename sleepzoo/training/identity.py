@@ -23,6 +23,8 @@ Identity = dict[str, Any]
 LENGTHS = ("passes", "steps", "minutes", "patience")
 # The entry that lists the settings and options that were asked for, as opposed to the plugin's defaults.
 STATED = "stated"
+# The settings of a run whose checkpoint was written before they existed.
+BEFORE_THEY_EXISTED = settings_of(Recipe(validation_limit=1))
 # How a message names the entries that are hashes.
 HASHED = {
     "data": "data",
@@ -60,8 +62,7 @@ def with_earlier_defaults(plan: Plan, earlier: Identity) -> Plan:
     if earlier.get("architecture") != plan.architecture.name:
         return plan
     stated = plan.stated | set(earlier.get(STATED, ()))
-    # A field that the checkpoint does not know did not exist yet, so the run had it switched off.
-    then = _as_stored(settings_of(Recipe())) | earlier
+    then = _as_stored(BEFORE_THEY_EXISTED) | earlier
     settings = {
         name: then[name]
         for name, value in _as_stored(settings_of(plan.recipe)).items()
@@ -81,7 +82,7 @@ def with_earlier_defaults(plan: Plan, earlier: Identity) -> Plan:
 
 def require_same_run(earlier: Identity, now: Identity, plan: Plan, split: Split, folder: Path) -> None:
     """Refuse to continue another run's checkpoint. `folder` is where the run's bundle goes."""
-    defaults = _as_stored(settings_of(Recipe()))
+    defaults = _as_stored(BEFORE_THEY_EXISTED)
     default_options = _as_stored(resolve_options(plan.architecture, {}))
     changes = []
     for name, value in now.items():

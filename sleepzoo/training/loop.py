@@ -21,7 +21,7 @@ from sleepzoo.training.checkpoints import CHECKPOINT, Checkpoint, TrainingState,
 from sleepzoo.training.curves import tracking, write_log
 from sleepzoo.training.identity import Identity
 from sleepzoo.training.night_cache import Prepared
-from sleepzoo.training.optimization import freeze, keep_recurrent_layers_in_fp32, learning_rate, make_optimizer
+from sleepzoo.training.optimization import freeze, keep_recurrent_layers_in_fp32, make_optimizer, schedule_factor
 from sleepzoo.training.sampling import Sampler
 from sleepzoo.training.splits import Split, subjects_of
 from sleepzoo.training.validation import Scores, Validator
@@ -53,6 +53,7 @@ class Trainer:
         if recipe.batch_size == 1 and has_recurrent_batch_norm(torch_model.network):
             warn("A batch-normalised LSTM over epochs learns nothing from a batch of one window. Raise --batch-size.")
         self._network, self._optimizer = accelerator.prepare(torch_model.network, make_optimizer(torch_model, recipe))
+        self._peak_rates = [group["lr"] for group in self._optimizer.param_groups]
         self._objective: Objective = (recipe.objective or Objective)()
         self._class_weights = torch.tensor(recipe.class_weights, dtype=torch.float32, device=accelerator.device)
 
@@ -130,9 +131,9 @@ class Trainer:
         accelerator.backward(loss)
         if recipe.clip:
             accelerator.clip_grad_norm_(self._network.parameters(), recipe.clip)
-        for group in self._optimizer.param_groups:
+        for group, peak in zip(self._optimizer.param_groups, self._peak_rates, strict=True):
             # The rate at the middle of the step, so that neither the first nor the last is zero.
-            group["lr"] = learning_rate(recipe, self._done() + 0.5 / self._steps)
+            group["lr"] = peak * schedule_factor(recipe, self._done() + 0.5 / self._steps)
         self._optimizer.step()
         self._optimizer.zero_grad()
 

@@ -20,6 +20,7 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     # The decay rates are the papers', which are TensorFlow's defaults and not torch's.
     "adadelta": partial(torch.optim.Adadelta, rho=0.95),
     "rmsprop": partial(torch.optim.RMSprop, alpha=0.9),
+    "sgd": torch.optim.SGD,
 }
 
 
@@ -47,22 +48,36 @@ def freeze(torch_model: TorchModel, strategy: str) -> list[nn.Module]:
 
 def make_optimizer(torch_model: TorchModel, recipe: Recipe) -> torch.optim.Optimizer:
     undecayed = tuple(f"{name}." for name in torch_model.network.undecayed)
-    decayed, spared = list[nn.Parameter](), list[nn.Parameter]()
+    groups: list[dict[str, Any]] = [
+        {"params": [], "names": [], "weight_decay": decay} for decay in (recipe.weight_decay, 0.0)
+    ]
     for name, parameter in torch_model.network.named_parameters():
         if parameter.requires_grad:
-            (spared if f"{name}.".startswith(undecayed) else decayed).append(parameter)
-    groups = [{"params": decayed, "weight_decay": recipe.weight_decay}, {"params": spared, "weight_decay": 0.0}]
-    return OPTIMIZERS[recipe.optimizer](groups, recipe.learning_rate, foreach=True)
+            group = groups[1 if f"{name}.".startswith(undecayed) else 0]
+            group["params"].append(parameter)
+            group["names"].append(name)
+    groups = [group for group in groups if group["params"]]
+    if isinstance(recipe.optimizer, str):
+        momentum = {"momentum": recipe.momentum} if recipe.optimizer == "sgd" else {}
+        return OPTIMIZERS[recipe.optimizer](groups, recipe.learning_rate, foreach=True, **momentum)
+    expected = "The recipe's optimizer is called as optimizer(groups, lr=RATE), and must give a torch.optim.Optimizer"
+    try:
+        optimizer = recipe.optimizer(groups, lr=recipe.learning_rate)
+    except (TypeError, ValueError) as error:
+        raise SleepzooError(f"{expected}. It failed: {error}.") from error
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise SleepzooError(f"{expected}. It gave a {type(optimizer).__name__}.")
+    return optimizer
 
 
-def learning_rate(recipe: Recipe, done: float) -> float:
-    """The rate when the share `done` of the run has passed."""
+def schedule_factor(recipe: Recipe, done: float) -> float:
+    """Compute what the learning rate is multiplied by when the share `done` of the run has passed."""
     factor = min(done / recipe.warmup, 1.0) if recipe.warmup else 1.0
     if recipe.schedule == "cosine":
         factor *= (1 + math.cos(math.pi * min(done, 1))) / 2
     elif recipe.schedule == "trapezoid" and recipe.warmup:
         factor = min(factor, max(1 - done, 0) / recipe.warmup)
-    return recipe.learning_rate * factor
+    return factor
 
 
 def mixed_precision(recipe: Recipe) -> str:

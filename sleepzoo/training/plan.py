@@ -59,9 +59,7 @@ def make_plan(
     bundle = bundle_of(base, "Training from weights") if base else None
     if bundle and bundle.config.architecture != architecture.name:
         raise SleepzooError(f"{bundle.config.about.name} is a {bundle.config.architecture}, not a {architecture.name}.")
-    recipe = load_part(architecture, (bundle and architecture.fine_tuning) or architecture.recipe)
-    if not isinstance(recipe, Recipe):
-        raise SleepzooError(f"The plugin {architecture.name} is broken: its recipe is not a sleepzoo.nn.Recipe.")
+    recipe = recipe_of(architecture, fine_tuning=bundle is not None)
     filed = _read_toml(Path(config)) if config else {}
     filed_options = filed.pop("options", {})
     if not isinstance(filed_options, dict):
@@ -73,6 +71,14 @@ def make_plan(
     name = name_of_weights(architecture, tag, setup)
     chosen_options = {**(setup.options if setup else {}), **filed_options, **options}
     return Plan(architecture, chosen_options, recipe, name, bundle, setup, frozenset(chosen_options).union(*layers))
+
+
+def recipe_of(architecture: Architecture, fine_tuning: bool = False) -> Recipe:
+    """Load the plugin's recipe for training from random weights, or for fine-tuning."""
+    recipe = load_part(architecture, (fine_tuning and architecture.fine_tuning) or architecture.recipe)
+    if not isinstance(recipe, Recipe):
+        raise SleepzooError(f"The plugin {architecture.name} is broken: its recipe is not a sleepzoo.nn.Recipe.")
+    return recipe.for_fine_tuning() if fine_tuning and not architecture.fine_tuning else recipe
 
 
 def name_of_weights(architecture: Architecture, tag: str | None, setup: Setup | None = None) -> str:

@@ -119,7 +119,7 @@ class Converted:
     results : sequence of Result
         Figures that you measured on these weights. `sleepzoo list` shows the first.
     shortest_minutes : float
-        The shortest recording that suits these weights. Below it they warn, or sit out of an ensemble.
+        The shortest recording that suits these weights. Below it they warn, and an ensemble skips them.
     caution : str
         What else a user should know, for the card's limits.
 
@@ -165,6 +165,8 @@ class Setup:
         The paper's figures, a line each.
     related : mapping
         Weights that exist and come nearest, best first: each name, with a phrase that says how it is related.
+    nights, subjects : int
+        The size of the dataset as the paper used it, or 0 if that is not known. `push` compares a run with them.
 
     Examples
     --------
@@ -178,6 +180,8 @@ class Setup:
     recipe: Mapping[str, Any] = field(default_factory=dict)
     figures: Sequence[str] = ()
     related: Mapping[str, str] = field(default_factory=dict)
+    nights: int = 0
+    subjects: int = 0
 
 
 Weights = Embedded | Converted | Setup
@@ -200,7 +204,7 @@ class Architecture:
     recipe : str
         "module:name" of a `sleepzoo.nn.Recipe`.
     fine_tuning : str, optional
-        Likewise, the recipe for `train --from`, where it differs.
+        Likewise, the recipe for `train --from`. The default is the recipe's own `for_fine_tuning()`.
     rate : int
         The input's rate in hertz.
     window : int
@@ -214,7 +218,7 @@ class Architecture:
     pooling : {"log", "probability"}
         What is averaged where windows overlap. An option named `pooling`, with one of these values, overrides it.
     options : mapping
-        The plugin's own options, with their defaults. They may come from a stranger's bundle, so never import
+        The plugin's own options, with their defaults. They may come from an untrusted bundle, so never import
         or open what they name.
     paper : Paper, optional
         The source.
@@ -293,7 +297,7 @@ class Architecture:
 class Ensemble:
     """Several sets of weights under one name, whose probabilities are averaged. An entry point may name one.
 
-    Its licence is that of its strictest member. A member sits out of a recording that is too short for it.
+    Its licence is that of its strictest member. A member is skipped on a recording that is too short for it.
 
     Parameters
     ----------
@@ -324,7 +328,7 @@ class Ensemble:
 
 
 def pooling_of(architecture: Architecture, options: Mapping[str, Any]) -> Literal["log", "probability"]:
-    """What is averaged where windows overlap. A plugin's option of that name may also mean something else."""
+    """Find what is averaged where windows overlap. A plugin's option `pooling` may also mean something else."""
     return options["pooling"] if options.get("pooling") in ("log", "probability") else architecture.pooling
 
 

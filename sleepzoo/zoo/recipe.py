@@ -1,8 +1,9 @@
 """How a model is trained, as data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Annotated, Any, Literal, get_type_hints
+from functools import partial
+from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
 import msgspec
 from msgspec import Meta
@@ -13,11 +14,12 @@ Count = Annotated[int, Meta(ge=1)]
 Whole = Annotated[int, Meta(ge=0)]
 Amount = Annotated[float, Meta(ge=0, le=1e9)]
 Share = Annotated[float, Meta(ge=0, le=1)]
+OptimizerName = Literal["adam", "adamw", "amsgrad", "adadelta", "rmsprop", "sgd"]
 
 # Where the trainer departs from the papers, whatever the architecture. Cards list those that apply.
 DROPPED_AND_MENDED = (
     "An epoch that is mostly flat, clipped, missing, noise or marked as bad is dropped from the loss and from the "
-    "figures. In any other, lost seconds are mended with copies of its sound ones. The papers take the signal as it is."
+    "figures. In other epochs, lost seconds are filled with copies of valid ones. The papers use the signal as it is."
 )
 SHARED_BATCH = (
     "Over several processes, batch normalisation outside an LSTM takes its statistics from each process's share of "
@@ -35,12 +37,15 @@ class Recipe:
 
     Parameters
     ----------
-    optimizer : {"adam", "adamw", "amsgrad", "adadelta", "rmsprop"}
-        The optimizer.
+    optimizer : {"adam", "adamw", "amsgrad", "adadelta", "rmsprop", "sgd"} or callable
+        A callable, such as `torch.optim.NAdam`, is called as `optimizer(groups, lr=learning_rate)`. Each group has
+        `params`, their `names` and a `weight_decay`. The schedule scales the rate that each group starts with.
     learning_rate : float
         The highest rate of the schedule.
+    momentum : float
+        For `sgd` only.
     weight_decay : float
-        It spares the attributes in `Network.undecayed`.
+        It is not applied to the attributes in `Network.undecayed`.
     clip : float
         The largest gradient norm; 0 for none.
     schedule : {"constant", "cosine", "trapezoid"}
@@ -67,6 +72,9 @@ class Recipe:
         Steps between validations.
     validate_passes : float
         Passes between validations, if `validate_every` is 0. With both at 0, a run has 20 validations.
+    validation_limit : float
+        The largest share of a run's work that validation may take. Above it, validations are spaced further apart,
+        and `patience` is reduced to cover as many steps as before. 1 means no limit.
     patience : int
         Stop after this many validations with no improvement; 0 never stops early.
     keep : {"accuracy", "macro_f1", "loss", "last"}
@@ -85,6 +93,10 @@ class Recipe:
         With `compose` and a teacher, the share of runs that are given other rhythms or another spectrum.
     drowsiness : float
         With `compose`, the share of N1 runs at sleep onset that is filled with REM-like epochs.
+    wake_only : float
+        With `compose`, the share of nights that repeat one person's wake and keep that person's spectrum.
+    sleep_only : float
+        Likewise for one stage of sleep. Without it, `wake_only` teaches that an unfamiliar spectrum means wake.
     reuse : int
         How many times each augmented window is used.
     alpha : float
@@ -103,8 +115,9 @@ class Recipe:
     32
     """
 
-    optimizer: Literal["adam", "adamw", "amsgrad", "adadelta", "rmsprop"] = "adam"
+    optimizer: OptimizerName | Callable[..., Any] = "adam"
     learning_rate: Amount = 1e-3
+    momentum: Share = 0.9
     weight_decay: Amount = 0.0
     clip: Amount = 0.0
     schedule: Literal["constant", "cosine", "trapezoid"] = "constant"
@@ -120,6 +133,7 @@ class Recipe:
     minutes: Amount = 0.0
     validate_every: Whole = 0
     validate_passes: Amount = 0.0
+    validation_limit: Annotated[float, Meta(gt=0, le=1)] = 0.15
     patience: Whole = 0
     keep: Literal["accuracy", "macro_f1", "loss", "last"] = "accuracy"
 
@@ -132,28 +146,78 @@ class Recipe:
     compose: bool = False
     variation: Share = 0.0
     drowsiness: Share = 0.0
+    wake_only: Share = 0.0
+    sleep_only: Share = 0.0
     reuse: Count = 1
     alpha: Share = 0.5
     strategy: Literal["all", "epoch+softmax", "sequence+softmax", "softmax"] = "all"
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
     seed: Whole = 0
 
+    def for_fine_tuning(self, **changes: Any) -> "Recipe":
+        """Derive a recipe for weights that are already trained. A plugin that declares none gets this one.
+
+        The learning rate is a tenth of this recipe's. There are always validation subjects, and they choose the
+        weights, so that the starting weights are kept if no step improves on them.
+
+        Parameters
+        ----------
+        **changes
+            Fields to set after that.
+
+        Returns
+        -------
+        Recipe
+            A new recipe.
+
+        Examples
+        --------
+        >>> from sleepzoo.nn import Recipe
+        >>> recipe = Recipe(learning_rate=1e-3, keep="last").for_fine_tuning(clip=1)
+        >>> recipe.learning_rate, recipe.keep, recipe.clip
+        (0.0001, 'accuracy', 1)
+        """
+        careful: dict[str, Any] = {
+            # Rounded, so that a card does not show 4.9999999999999996e-06.
+            "learning_rate": float(f"{self.learning_rate / 10:.12g}"),
+            "validation": self.validation or Recipe.validation,
+            "keep": Recipe.keep if self.keep == "last" else self.keep,
+        }
+        return replace(self, **(careful | changes))
+
 
 def settings_of(recipe: Recipe) -> dict[str, Any]:
-    return {each.name: getattr(recipe, each.name) for each in fields(recipe) if each.name != "objective"}
+    """List the fields that a user can set, as values that JSON can store."""
+    settings = {each.name: getattr(recipe, each.name) for each in fields(recipe) if each.name != "objective"}
+    return settings | ({"optimizer": _name_of(recipe.optimizer)} if callable(recipe.optimizer) else {})
 
 
 def override(recipe: Recipe, changes: Mapping[str, Any]) -> Recipe:
-    known, hints = settings_of(recipe), get_type_hints(Recipe, include_extras=True)
+    """Check each change, convert it from text if needed, and apply it."""
+    known, hints = settings_of(recipe), get_type_hints(Recipe, include_extras=True) | {"optimizer": OptimizerName}
     for name, value in changes.items():
         if name not in known:
             raise SleepzooError(
                 f"A recipe has no setting {name!r}.{suggestion(name, known)} It has: {', '.join(known)}."
             )
-        try:
-            recipe = replace(recipe, **{name: msgspec.convert(value, hints[name], strict=False)})
-        except msgspec.ValidationError as error:
-            allowed = getattr(hints[name], "__args__", ())
-            choices = f" Choose from {', '.join(allowed)}." if allowed and isinstance(allowed[0], str) else ""
-            raise SleepzooError(f"The setting {name} cannot be {value!r}: {error}.{choices}") from error
+        if name == "optimizer" and callable(value):
+            recipe = replace(recipe, optimizer=value)
+        elif not (name == "optimizer" and callable(recipe.optimizer) and value == known[name]):
+            recipe = replace(recipe, **{name: _converted(name, value, hints[name])})
     return recipe
+
+
+def _converted(name: str, value: object, kind: Any) -> Any:
+    try:
+        return msgspec.convert(value, kind, strict=False)
+    except msgspec.ValidationError as error:
+        choices = f" Choose from {', '.join(get_args(kind))}." if get_origin(kind) is Literal else ""
+        raise SleepzooError(f"The setting {name} cannot be {value!r}: {error}.{choices}") from error
+
+
+def _name_of(optimizer: Callable[..., Any]) -> str:
+    """Describe a callable in the same way in every run, and so with no memory address and no path."""
+    keywords = optimizer.keywords if isinstance(optimizer, partial) else {}
+    function = optimizer.func if isinstance(optimizer, partial) else optimizer
+    numbers = [f"{name}={value}" for name, value in sorted(keywords.items()) if isinstance(value, int | float | tuple)]
+    return f"{getattr(function, '__name__', type(function).__name__)}({', '.join(numbers)})"

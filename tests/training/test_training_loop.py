@@ -19,7 +19,7 @@ from sleepzoo.domain import metrics
 from sleepzoo.io.simulated import simulated_edf
 from sleepzoo.nn import BiLSTM, Objective, Recipe, create
 from sleepzoo.training.night_cache import Preparation, Prepared, prepare_all
-from sleepzoo.training.optimization import keep_recurrent_layers_in_fp32, learning_rate, make_optimizer
+from sleepzoo.training.optimization import keep_recurrent_layers_in_fp32, make_optimizer, schedule_factor
 from sleepzoo.training.splits import make_splits
 from sleepzoo.training.validation import Scores, Validator, validation_batch
 from sleepzoo.training.windows import BalancedWindows, Windows
@@ -139,7 +139,7 @@ def test_weight_decay_follows_the_schedule_and_spares_what_the_network_says(coho
 )
 def test_the_schedules(schedule, rates):
     recipe = Recipe(learning_rate=1, schedule=schedule, warmup=0.2)
-    assert [learning_rate(recipe, done) for done in (0.1, 0.2, 0.5, 0.9)] == pytest.approx(rates, abs=1e-5)
+    assert [schedule_factor(recipe, done) for done in (0.1, 0.2, 0.5, 0.9)] == pytest.approx(rates, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -149,6 +149,7 @@ def test_the_schedules(schedule, rates):
         ("amsgrad", torch.optim.Adam, {"amsgrad": True}),
         ("adadelta", torch.optim.Adadelta, {"rho": 0.95}),
         ("rmsprop", torch.optim.RMSprop, {"alpha": 0.9}),
+        ("sgd", torch.optim.SGD, {"momentum": 0.9}),
     ],
 )
 def test_the_optimizers_are_the_papers(name, kind, defaults):
