@@ -14,7 +14,9 @@ from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.io.recordings import SUFFIXES, is_recording, recordings_among, stem_of, visible_files
 
-NIGHT_ENDING = re.compile(r"(?i)[._ -]+(night|nacht|nuit|ses|session|visit|run)[._ -]?\d+$")
+NIGHT_ENDING = re.compile(
+    r"(?i)([._ -]+(night|nacht|nuit|ses|session|visit|run|part|teil|partie|seg|segment)[._ -]?\d+)+$"
+)
 SLEEP_EDF_20 = re.compile(r"SC4[01]\d")
 
 Data = PathLike | Sequence[PathLike]
@@ -95,7 +97,9 @@ def _paired(places: list[tuple[Path, FileIndex, Path]], coding: str | None) -> l
 
 def _named_night(recording: Path, files: FileIndex, root: Path) -> Night:
     """All that a recording's name says."""
-    return provider_night(recording, files) or Night(recording, None, _subject_of(recording, root))
+    if night := provider_night(recording, files):
+        return replace(night, is_subject_stated=True)
+    return Night(recording, None, _subject_of(recording, root), is_subject_stated=recording.name.startswith("sub-"))
 
 
 def _pair(night: Night, files: FileIndex, coding: str | None) -> tuple[Night, bool]:
@@ -130,6 +134,7 @@ def _in_manifest(manifest: Path, coding: str | None) -> list[Night]:
         if folder not in indices:
             indices[folder] = _folder_index(folder)
         night = _named_night(row.recording, indices[folder], manifest.parent)
+        night = replace(night, is_subject_stated=night.is_subject_stated or "subject" in fields)
         own_coding = fields.pop("coding", None)
         if "hypnogram" in fields:
             night = _with_hypnogram(night, fields["hypnogram"], coding)

@@ -2,16 +2,16 @@
 
 import re
 from dataclasses import dataclass
-from datetime import datetime
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from sleepzoo.domain.clock import parse_moment
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.io.channel_labels import KINDS, microvolts_per
-from sleepzoo.io.hypnograms.time_cells import parse_times
+from sleepzoo.io.hypnograms.time_cells import from_serials
 from sleepzoo.io.hypnograms.workbooks import is_workbook, read_sheets
 from sleepzoo.io.recordings import first_bytes, format_of, is_table_of_eeg
-from sleepzoo.io.recordings.edf_header import UNKNOWN_DATE
 from sleepzoo.io.text import Row, decode, fold, number, read_text, split_rows
 
 COLUMNS = ("recording", "hypnogram", "subject", "lights_off", "lights_on", *KINDS, "unit", "coding", "column", "step")
@@ -61,14 +61,9 @@ def join_codings(*codings: str | None) -> str | None:
     return ",".join(filter(None, codings)) or None
 
 
-def time_of_day(cell: str) -> str | None:
-    """A clock time, however a spreadsheet wrote it, as hh:mm:ss."""
-    moment = _clock_time(cell)
-    return f"{moment:%H:%M:%S}" if moment else None
-
-
 def read_manifest(manifest: Path) -> list[ManifestRow]:
-    names, rows = _table(manifest)
+    headings, rows = _table(manifest)
+    names = [_heading(cell) for cell in headings]
     if "subject" not in names:
         warn(f"{manifest} has no subject column; subjects are taken from the recordings' names.")
     read: list[ManifestRow] = []
@@ -77,6 +72,7 @@ def read_manifest(manifest: Path) -> list[ManifestRow]:
     for line, cells in rows:
         try:
             row = _row(manifest, names, cells)
+            row.fields["other_columns"] = _other_columns(headings, cells)
         except SleepzooError as error:
             raise SleepzooError(f"{manifest}: line {line} {error}") from error
         if (first := first_lines.setdefault(row.recording, line)) != line:
@@ -93,20 +89,13 @@ def _is_workbook(path: Path) -> bool:
     return path.suffix.lower() in (".xls", ".xlsx") and is_workbook(first_bytes(path))
 
 
-def _clock_time(cell: str) -> datetime | None:
-    try:
-        return parse_times([cell], [""]).start
-    except SleepzooError:
-        return None
-
-
 def _heading(cell: str) -> str:
     """The column that a heading means, or "" for one of the user's own."""
     return HEADINGS.get(re.sub(r"[\W_]", "", fold(cell)), "")
 
 
 def _table(manifest: Path) -> tuple[list[str], list[Row]]:
-    """The columns' names and the nights' rows, without titles, comments or a repeated header."""
+    """Return the headings and the nights' rows, without titles, comments or a repeated header."""
     rows = read_rows(manifest)
     headers = [at for at, (_, cells) in enumerate(rows) if "recording" in map(_heading, cells)]
     if not headers:
@@ -122,7 +111,7 @@ def _table(manifest: Path) -> tuple[list[str], list[Row]]:
         for line, cells in rows[headers[0] + 1 :]
         if not cells[0].startswith(("#", "```")) and [_heading(cell) for cell in cells] != names
     ]
-    return names, body
+    return headings, body
 
 
 def _check_headings(manifest: Path, headings: list[str], names: list[str]) -> None:
@@ -158,6 +147,14 @@ def _row(manifest: Path, names: list[str], cells: list[str]) -> ManifestRow:
     return ManifestRow(fields.pop("recording"), fields)
 
 
+def _other_columns(headings: list[str], cells: list[str]) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for at, (heading, cell) in enumerate(zip_longest(headings, cells, fillvalue=""), 1):
+        if heading and not _heading(heading):
+            columns[f"{heading} ({at})" if heading in columns else heading] = cell
+    return columns
+
+
 def _value(manifest: Path, name: str, cell: str) -> Any:
     if name in ("recording", "hypnogram"):
         path = manifest.parent / Path(cell).expanduser()
@@ -174,12 +171,15 @@ def _value(manifest: Path, name: str, cell: str) -> Any:
 
 
 def _lights(name: str, cell: str) -> str:
-    """Seconds, hh:mm:ss, or a date and a time in ISO form."""
+    """Return seconds, hh:mm:ss, or a date and a time in ISO form. A number such as 2330 warns when it is used."""
+    (cell,) = from_serials([cell])
     if (seconds := number(cell)) is not None:
         # 23.15 is a clock time in half of Europe, and 0.96 is one in a spreadsheet's cell that lost its format.
         if not seconds.is_integer() and 0 < seconds < 24:
             raise SleepzooError(f"has {name} {cell}, which may be seconds or a clock time. Write a time as 23:15.")
-        return f"{seconds:.10g}"
-    if (moment := _clock_time(cell)) is None:
-        raise SleepzooError(f"has {name} {cell!r}, which is neither seconds nor a clock time such as 23:15.")
-    return f"{moment:%H:%M:%S}" if moment.date() == UNKNOWN_DATE.date() else moment.isoformat()
+        return cell if cell.isdigit() else f"{seconds:.10g}"
+    try:
+        moment = parse_moment(cell)
+    except SleepzooError as error:
+        raise SleepzooError(f"has {name} {cell!r}, which is neither seconds nor a clock time such as 23:15.") from error
+    return f"{moment:.10g}s" if isinstance(moment, float | int) else moment.isoformat(timespec="seconds")

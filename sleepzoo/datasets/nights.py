@@ -11,14 +11,15 @@ import numpy as np
 
 from sleepzoo.datasets import sleep_edf
 from sleepzoo.datasets.pairing import own_annotations
+from sleepzoo.domain.clock import seconds_between
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.hypnogram import Hypnogram, labels_of
 from sleepzoo.domain.recording import Recording, Signal
 from sleepzoo.domain.stages import EPOCH_SECONDS, W
 from sleepzoo.domain.statistics import time_in_bed
 from sleepzoo.io.hypnograms.reading import read_hypnogram, read_scoring
-from sleepzoo.io.hypnograms.scoring import seconds_between
 from sleepzoo.io.recordings import open_recording
+from sleepzoo.io.recordings.pieces import join_recordings
 from sleepzoo.signals.channels import wanted_channels
 from sleepzoo.signals.loading import Loader
 
@@ -48,6 +49,18 @@ class Night:
     unit: str | None = None
     # No other file was found to hold stages, so the recording's own annotations may.
     look_inside: bool = field(default=False, compare=False)
+    # The subject comes from a manifest, BIDS or a provider's layout, and is not guessed from a name.
+    is_subject_stated: bool = field(default=False, compare=False)
+    # The manifest's other columns, such as group and visit, under the user's own headings and in their order.
+    other_columns: Mapping[str, str] = field(default_factory=dict, compare=False)
+    # The files in which the recording goes on, if it was joined with them.
+    later_parts: tuple[Path, ...] = ()
+
+    def open(self) -> Recording:
+        """Open the recording, with its later parts."""
+        if self.later_parts:
+            return join_recordings([open_recording(path) for path in (self.recording, *self.later_parts)])
+        return open_recording(self.recording)
 
     def wanted(self, otherwise: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
         """The channels to use: of each kind the night's own, or else those named for the whole dataset."""
@@ -57,13 +70,14 @@ class Night:
     def settings(self) -> dict[str, Any]:
         """What was stated for this night alone, as plain data. A stored result is stale once this changes."""
         scalars = {"lights_off": self.lights_off, "lights_on": self.lights_on, "unit": self.unit}
-        return {name: value for name, value in scalars.items() if value} | self.wanted({})
+        parts = {"later_parts": [path.name for path in self.later_parts]}
+        return {name: value for name, value in (scalars | parts).items() if value} | self.wanted({})
 
 
 def open_night(night: Night, trim: str = "none", unit: str | None = None) -> tuple[Loader, Hypnogram]:
     """A loader for the epochs that count, and their scoring. The night's own unit overrides `unit`."""
     check_trim([night], trim)
-    recording, unit = open_recording(night.recording), night.unit or unit
+    recording, unit = night.open(), night.unit or unit
     if night.hypnogram is None:
         return Loader(recording, unit), Hypnogram(["?"] * recording.epochs)
     if night.layout == "mass" and (widened := _widened(recording, night.hypnogram)):

@@ -4,9 +4,11 @@ import re
 from functools import lru_cache
 from pathlib import Path
 
-from sleepzoo.datasets.manifests import read_rows, time_of_day
+from sleepzoo.datasets.manifests import read_rows
 from sleepzoo.datasets.pairing import FileIndex
+from sleepzoo.domain.clock import parse_datetime
 from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.io.hypnograms.time_cells import from_serials
 from sleepzoo.io.text import fold, number
 
 # By the start of a recording's name. A copy as text comes first, since it needs no spreadsheet reader.
@@ -55,4 +57,5 @@ def _clock(cell: str) -> str | None:
     if (share := number(cell)) is not None and 0 <= share < 1:
         minutes, seconds = divmod(round(share * 86_400) % 86_400, 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return time_of_day(cell)
+    moment = parse_datetime(from_serials([cell])[0])
+    return f"{moment:%H:%M:%S}" if moment else None

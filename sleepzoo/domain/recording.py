@@ -1,9 +1,10 @@
 """A recording whose samples stay where they are until they are asked for."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,19 @@ from sleepzoo.domain.stages import EPOCH_SECONDS
 
 # A start and a stop, in seconds from the recording's first sample.
 Span = tuple[float, float]
+
+
+class StatedLights(NamedTuple):
+    """Lights-off and lights-on as a file states them, in seconds from the recording's first sample."""
+
+    off: float | None = None
+    on: float | None = None
+
+    @classmethod
+    def among(cls, offs: Sequence[float], ons: Sequence[float]) -> "StatedLights":
+        """Take the first lights-off and the last lights-on. If the lights went off again, that one is not the end."""
+        off, on = min(offs, default=None), max(ons, default=None)
+        return cls(off, None if on is None or on <= max(offs, default=0.0) else on)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +47,8 @@ class Signal:
     bad_spans: tuple[Span, ...] = ()
     # Its electrodes, such as "C4-M1", where a cohort's documentation gives them and the label does not.
     derivation: str = ""
+    # The reason, if a person marked the channel as bad. Unlike a signal with a fault, it can be read.
+    bad: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +66,7 @@ class Recording:
     bad_spans: tuple[Span, ...] = ()
     # How long after MNE's time zero the first sample lies. A cropped Raw's annotations still count from that zero.
     first_time: float = 0.0
+    lights: StatedLights = field(default_factory=StatedLights)
 
     def __post_init__(self) -> None:
         check_size(self.name, len(self.signals), self.seconds)

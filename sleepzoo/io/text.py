@@ -7,6 +7,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 from sleepzoo.domain.errors import SleepzooError
@@ -20,7 +21,8 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 DELIMITERS = "\t;,|"
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# A spreadsheet that expects another separator starts a new cell after these, even inside quotation marks.
+FORMULA_START = r'(?:^|(?<=[;\t\r\n{}]))(?=[ "]*[=+\-@＝＋－＠])|^(?=[\t\r])'
 NUMBER = re.compile(r"'?[+\-−]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 
 Row = tuple[int, list[str]]
@@ -96,18 +98,23 @@ def number(cell: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def write_rows(rows: list[list[object]], delimiter: str = ",") -> str:
-    """A table in which no text can be taken for a spreadsheet's formula."""
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    writer.writerows([_inert(cell) for cell in row] for row in rows)
-    return text.getvalue()
+def write_rows(rows: Iterable[Iterable[object]], delimiter: str = ",") -> str:
+    """Format a table so that a spreadsheet takes no text for a formula. Use `table_bytes` for a file."""
+    formula_start = re.compile(FORMULA_START.format("" if delimiter == "," else ","))
+    lines = []
+    for row in rows:
+        line = io.StringIO()
+        # With this ending, a cell that holds either of its characters is quoted.
+        csv.writer(line, delimiter=delimiter, lineterminator="\r\n").writerow(
+            formula_start.sub("'", cell) if isinstance(cell, str) and number(cell) is None else cell for cell in row
+        )
+        lines.append(line.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)
 
 
-def _inert(cell: object) -> object:
-    if isinstance(cell, str) and cell.lstrip(" ").startswith(FORMULA_STARTS) and number(cell) is None:
-        return f"'{cell}"
-    return cell
+def table_bytes(text: str) -> bytes:
+    """Encode a table as UTF-8. Excel needs a byte-order mark to read accents, so a table that has any gets one."""
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace")
 
 
 def _delimiter(text: str) -> str:

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from sleepzoo.domain.clock import DAY, UNKNOWN_DATE, is_dated, seconds_between
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.hypnogram import Hypnogram, labels_of
 from sleepzoo.domain.limits import MAX_ROWS, MAX_SECONDS
@@ -14,9 +15,7 @@ from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES, UNSCORED, runs
 from sleepzoo.io.hypnograms.choices import divides_or_spans_epochs
 from sleepzoo.io.hypnograms.marks import provenance_of
 from sleepzoo.io.hypnograms.names import mentions_a_stage
-from sleepzoo.io.hypnograms.scoring import SLACK_SECONDS, Scoring, is_multiple, seconds_between
-from sleepzoo.io.hypnograms.time_cells import DAY
-from sleepzoo.io.recordings.edf_header import UNKNOWN_DATE
+from sleepzoo.io.hypnograms.scoring import SLACK_SECONDS, Scoring, is_multiple
 from sleepzoo.io.text import check_rows
 
 SHORT_STEPS = (15, 10, 6, 5, 3, 2, 1)
@@ -208,7 +207,7 @@ def _lead(scoring: Scoring, hypnogram: Hypnogram, recording: Recording, name: st
             )
     lead = seconds_between(recording.start, hypnogram.start)
     days_apart = abs((hypnogram.start - recording.start).total_seconds() - lead)
-    if days_apart and UNKNOWN_DATE.date() not in (recording.start.date(), hypnogram.start.date()):
+    if days_apart and is_dated(recording.start) and is_dated(hypnogram.start):
         warn(f"{name} and {recording.name} have different dates; they are aligned by the time of day.")
     return lead
 

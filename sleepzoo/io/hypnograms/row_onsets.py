@@ -5,6 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
+from sleepzoo.domain.clock import DAY
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.io.hypnograms.choices import ambiguous
@@ -12,7 +13,6 @@ from sleepzoo.io.hypnograms.columns import DURATION, END, EPOCH, ONSET, SECONDS_
 from sleepzoo.io.hypnograms.names import integer
 from sleepzoo.io.hypnograms.scoring import is_multiple
 from sleepzoo.io.hypnograms.time_cells import (
-    DAY,
     from_serials,
     is_clock,
     parse_duration,

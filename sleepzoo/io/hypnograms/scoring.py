@@ -10,8 +10,6 @@ from sleepzoo.domain.errors import warn
 from sleepzoo.domain.hypnogram import Hypnogram
 from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
 from sleepzoo.io.hypnograms.choices import ambiguous
-from sleepzoo.io.hypnograms.time_cells import DAY
-from sleepzoo.io.recordings.edf_header import UNKNOWN_DATE
 
 SLACK_SECONDS = 1.0
 
@@ -130,10 +128,3 @@ class Scoring:
 
 def is_multiple(seconds: np.ndarray, step: float) -> np.ndarray:
     return np.abs(seconds - np.round(seconds / step) * step) <= SLACK_SECONDS
-
-
-def seconds_between(recording_start: datetime, scoring_start: datetime) -> float:
-    """By date where the dates agree. They are often anonymised, so otherwise by the time of day."""
-    gap = (scoring_start - recording_start).total_seconds()
-    dated = UNKNOWN_DATE.date() not in (recording_start.date(), scoring_start.date())
-    return gap if dated and abs(gap) < 14 * DAY else (gap + 3600) % DAY - 3600

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sleepzoo.domain.clock import DAY
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.stages import STAGES
 from sleepzoo.io.hypnograms.choices import Choices
@@ -32,7 +33,7 @@ from sleepzoo.io.hypnograms.names import Coding, decode_stages, is_scored, is_st
 from sleepzoo.io.hypnograms.row_onsets import Timing, check_one_reading, read_timing
 from sleepzoo.io.hypnograms.rows import cell, is_comment, stage_named_or_small, uncommented
 from sleepzoo.io.hypnograms.scoring import Event, Scoring
-from sleepzoo.io.hypnograms.time_cells import DAY, is_time
+from sleepzoo.io.hypnograms.time_cells import is_time
 from sleepzoo.io.text import Row, fold, number
 
 BY_A_MODEL = re.compile(r"\b(ai|auto(matic)?|pred(icted|iction)?|model|machine)\b")

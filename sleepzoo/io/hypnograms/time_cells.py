@@ -2,30 +2,15 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
+from datetime import datetime, timedelta
 from itertools import pairwise
 
+from sleepzoo.domain.clock import DAY, HOUR, UNKNOWN_DATE, parse_clock, parse_dates
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.limits import MAX_DAYS
 from sleepzoo.domain.stages import EPOCH_SECONDS
-from sleepzoo.io.recordings.edf_header import UNKNOWN_DATE
 from sleepzoo.io.text import fold, number
 
-DAY = 86_400
-CLOCK = re.compile(
-    r"(?:(?P<date>\d{1,4}[./-]\d\d?[./-]\d{1,4})(?:t|,? |-))?(?P<elapsed>0\+)?"
-    r"(?P<hour>\d\d?)(?:[:.](?=\d\d[:.]\d)|:)(?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d(?:[.,]\d+)?))?"
-    r" ?(?P<half>[ap])?(?:\.?m\.?)?(?:z|(?P<zone>[+-]\d\d):?\d\d)?"
-)
-# How each month's name begins in English, German and French.
-MONTHS = "jan fe[bv] mar|maer|mrz a[pv]r ma[yi] jun|juin jul|juil aug|aou sep o[ck]t nov de[cz]"
-WEEKDAY = r"(?:[a-z]{2,10}\.?,? )?"
-DAY_OF_MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
-MONTH = r"(?P<month>[a-z]{3,9})\.?"
-SPELT_DATES = (
-    re.compile(rf"{WEEKDAY}{DAY_OF_MONTH}[ /-]?{MONTH}[ /,-]*(?P<year>\d{{4}}|\d\d)[ ,:]+(?:at )?"),
-    re.compile(rf"{WEEKDAY}{MONTH}[ /-]{DAY_OF_MONTH}[ /,-]+(?P<year>\d{{4}}|\d\d)[ ,:]+(?:at )?"),
-)
 # Spreadsheets count days from here. The range is 1954 to 2119.
 SERIAL_ORIGIN, SERIAL_DAYS = datetime(1899, 12, 30), (20_000, 80_000)
 
@@ -38,7 +23,7 @@ class Times:
 
 
 def is_clock(cell: str) -> bool:
-    return bool(_clock(cell))
+    return parse_clock(cell) is not None
 
 
 def is_time(cell: str) -> bool:
@@ -50,8 +35,8 @@ def parse_seconds(cell: str) -> float | None:
     text = fold(cell)
     if epoch := re.fullmatch(r"e:(?:30:){0,2}(\d{1,9})", text):
         return (int(epoch[1]) - 1.0) * EPOCH_SECONDS
-    if (clock := CLOCK.fullmatch(text)) and clock["elapsed"]:
-        return _time_of_day(clock)
+    if text.startswith("0+") and (clock := parse_clock(text)):
+        return clock.seconds
     # Spaces and apostrophes group thousands, and so does one separator of two.
     text = re.sub(r"(?<=\d)[ '’](?=\d{3})", "", re.sub(r" ?s(ec)?$", "", text))
     if re.fullmatch(r"\d{1,3}(,\d{3})+\.\d+|\d{1,3}(\.\d{3})+,\d+", text):
@@ -60,8 +45,8 @@ def parse_seconds(cell: str) -> float | None:
 
 
 def parse_duration(cell: str) -> float | None:
-    clock = CLOCK.fullmatch(fold(cell))
-    return _time_of_day(clock) if clock and clock["second"] else parse_seconds(cell)
+    clock = parse_clock(cell)
+    return clock.seconds if clock and clock.has_seconds else parse_seconds(cell)
 
 
 def parse_times(cells: list[str], places: list[str]) -> Times:
@@ -74,20 +59,20 @@ def parse_times(cells: list[str], places: list[str]) -> Times:
     clocks, has_times = [], any(map(is_clock, cells))
     for cell, place in zip(cells, places, strict=True):
         # Among dates with times, a spreadsheet shows midnight as the date alone.
-        clock = _clock(cell) or (_clock(f"{cell} 00:00:00") if cell and has_times else None)
-        _require(clock is not None and _time_of_day(clock) < DAY + 3600, cell, place)
+        clock = parse_clock(cell) or (parse_clock(f"{cell} 00:00:00") if cell and has_times else None)
+        _require(clock is not None and clock.seconds < DAY + HOUR, cell, place)
         clocks += [clock] if clock else []
     # Summer time may begin or end during the night.
-    zones = [int(clock["zone"] or clocks[0]["zone"] or 0) * 3600 for clock in clocks]
-    of_day = [_time_of_day(clock) - zone + zones[0] for clock, zone in zip(clocks, zones, strict=True)]
-    if all(clock["date"] for clock in clocks):
-        days, first_day = _days([clock["date"] for clock in clocks], places[0])
+    first_zone = clocks[0].zone or 0
+    of_day = [clock.seconds - (0 if clock.zone is None else clock.zone - first_zone) * HOUR for clock in clocks]
+    if all(clock.date for clock in clocks):
+        days, first_day = parse_dates([clock.date for clock in clocks])
         times = [day * DAY + time for day, time in zip(days, of_day, strict=True)]
     else:
-        first_day, times = UNKNOWN_DATE.date(), _unwrapped(of_day, not any(clock["half"] for clock in clocks))
-    if not any(clock["second"] for clock in clocks):
+        first_day, times = UNKNOWN_DATE, _unwrapped(of_day, not any(clock.has_am_or_pm for clock in clocks))
+    if not any(clock.has_seconds for clock in clocks):
         times = _with_seconds(times)
-    start = datetime.combine(first_day, datetime.min.time()) + timedelta(seconds=times[0])
+    start = first_day + timedelta(seconds=times[0])
     return Times([time - times[0] for time in times], start)
 
 
@@ -112,17 +97,6 @@ def from_serials(cells: list[str]) -> list[str]:
         return moment.isoformat(" ") if dated else moment.time().isoformat()
 
     return [as_clock(cell) for cell in cells]
-
-
-def _clock(cell: str) -> re.Match[str] | None:
-    text = fold(cell)
-    if clock := CLOCK.fullmatch(text):
-        return clock
-    for spelt in filter(None, (pattern.match(text) for pattern in SPELT_DATES)):
-        for month, beginning in enumerate(MONTHS.split(), 1):
-            if re.match(beginning, spelt["month"]):
-                return CLOCK.fullmatch(f"{_year(int(spelt['year']))}-{month}-{spelt['day']} {text[spelt.end() :]}")
-    return None
 
 
 def _unwrapped(of_day: list[float], may_lack_halves: bool) -> list[float]:
@@ -160,43 +134,3 @@ def ungrouped(cells: list[str]) -> list[str]:
 def _require(valid: bool, cell: str, place: str) -> None:
     if not valid:
         raise SleepzooError(f"{place} has {cell[:40]!r} where a time in seconds or as hh:mm:ss should be.")
-
-
-def _time_of_day(clock: re.Match[str]) -> float:
-    hour = int(clock["hour"])
-    if clock["half"]:
-        hour = hour % 12 + 12 * (clock["half"] == "p")
-    return hour * 3600 + int(clock["minute"]) * 60 + float((clock["second"] or "0").replace(",", "."))
-
-
-def _days(texts: list[str], place: str) -> tuple[list[int], date]:
-    """Days since the first row. Of day-first and month-first, the order that keeps the night shortest is right."""
-    readings = []
-    for day_first in (True, False):
-        try:
-            dates = {text: _date(text, day_first) for text in set(texts)}
-        except ValueError:
-            continue
-        readings.append(((max(dates.values()) - min(dates.values())).days, dates))
-    if not readings:
-        raise SleepzooError(f"the dates from {place} on, such as {texts[0]}, are not valid in any one order.")
-    shortest = [dates for span, dates in readings if span == min(span for span, _ in readings)]
-    first = shortest[0][texts[0]]
-    certain = all(dates[texts[0]] == first for dates in shortest)
-    return [(shortest[0][text] - first).days for text in texts], first if certain else UNKNOWN_DATE.date()
-
-
-def _date(text: str, day_first: bool) -> date:
-    first, second, third = map(int, re.split(r"[./-]", text))
-    if first > 31:
-        year, month, day = first, second, third
-    else:
-        day, month = (first, second) if day_first or "." in text else (second, first)
-        year = _year(third)
-    if not 1900 <= year <= 2200:
-        raise ValueError(year)
-    return date(year, month, day)
-
-
-def _year(stated: int) -> int:
-    return stated if stated > 99 else stated + (1900 if stated >= 85 else 2000)

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from sleepzoo.domain.clock import UNKNOWN_DATE, Moment
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import ANNOTATIONS, CHANGED, CONFIRMED, Hypnogram, model_labelled
 from sleepzoo.domain.stages import EPOCH_SECONDS, LABELS, STAGES, UNSCORED, runs
-from sleepzoo.domain.statistics import Moment, sleep_statistics, usable_lights
+from sleepzoo.domain.statistics import sleep_statistics, usable_lights
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.io.hypnograms.marks import MODEL_COLUMN, MODEL_EQUIPMENT, REVIEW_ANNOTATIONS, model_names
 from sleepzoo.io.outputs import write_output
 from sleepzoo.io.recordings import first_bytes, format_of, holds_signals
-from sleepzoo.io.recordings.edf_header import UNKNOWN_DATE
-from sleepzoo.io.text import write_rows
+from sleepzoo.io.text import table_bytes, write_rows
 
 FORMATS = ("csv", "json", "edf", "tsv")
 DESCRIPTIONS = ("Wake", "Non-REM stage 1", "Non-REM stage 2", "Non-REM stage 3", "REM sleep", "Unscored")
@@ -70,7 +70,7 @@ def write_hypnogram(
         case "tsv":
             content = _as_table(_columns(hypnogram, "n/a", "\t"), "\t")
         case _:
-            content = as_csv(hypnogram)
+            content = table_bytes(as_csv(hypnogram))
     # A person's corrections are their work, although it is sleepzoo that writes them.
     write_output(target, content, replaceable=not any(hypnogram.review or ()))
     if sidecar := sidecar_of(target):

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from datetime import datetime, time
 from pathlib import Path
 
+from sleepzoo.domain.clock import UNKNOWN_DATE, full_year
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.recording import check_size
 
 BLOCK = 256
-# What EDF+ writes when the date is withheld.
-UNKNOWN_DATE = datetime(1985, 1, 1)
 # The equipment code of the recordings that sleepzoo simulates.
 SIMULATED = "sleepzoo-simulated"
 SIGNAL_FIELDS = {
@@ -154,7 +153,7 @@ def _start(fixed: bytes) -> datetime | None:
     try:
         day, month, year = map(int, re.findall(rb"\d+", fixed[168:176]))
         stated = re.match(rb"Startdate \d\d-\w{3}-(\d{4})", fixed[88:168])
-        date = datetime(int(stated[1]) if stated else year + (1900 if year >= 85 else 2000), month, day)
+        date = datetime(int(stated[1]) if stated else full_year(year), month, day)
     except ValueError:
         date = UNKNOWN_DATE
     start = datetime.combine(date, clock)
