@@ -131,6 +131,27 @@ class Network(nn.Module):
         encoded = self.encode(*(view.flatten(0, 1) for view in views))
         return self.heads(encoded.unflatten(0, views[0].shape[:2]))
 
+    def fetch_starting_weights(self) -> dict[str, str] | None:
+        """Load published weights into a new network, such as those of a pretrained backbone. By default, do nothing.
+
+        Download here, and never in `__init__`. This is called before training from the start, and not when a
+        bundle is restored, so that an untrusted bundle cannot cause a download. Raise ValueError or OSError if
+        the weights cannot be had.
+
+        Returns
+        -------
+        dict or None
+            For the card: the `name` of the weights in lower case, and optionally their `licence`, `training_data`
+            and `attribution`. None if nothing was loaded.
+
+        Examples
+        --------
+        >>> from sleepzoo.nn import Network
+        >>> print(Network().fetch_starting_weights())
+        None
+        """
+        return None
+
     def reveal(self, kind: Literal["frames", "channels", "epochs", "samples"], weights: Tensor) -> None:
         """Offer an explanation from inside `encode` or `combine`, for `sleepzoo stage --explain`.
 

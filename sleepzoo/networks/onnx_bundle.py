@@ -26,7 +26,8 @@ from sleepzoo.zoo.contract import Converted
 from sleepzoo.zoo.registry import Entry
 
 
-def write_bundle(torch_model: TorchModel, about: About, folder: Path) -> Bundle:
+def write_bundle(torch_model: TorchModel, about: About, folder: Path, recording: np.ndarray | None = None) -> Bundle:
+    """Export the model and write it. `recording` is real signal [channels, samples] to compare the export on."""
     torch_model.preprocessing.cpu()
     torch_model.network.cpu()
     config, graphs = config_of(torch_model, about), trace_graphs(torch_model)
@@ -35,6 +36,8 @@ def write_bundle(torch_model: TorchModel, about: About, folder: Path) -> Bundle:
     # Again at sizes that neither the trace nor the reference has.
     channels = 3 if config.inputs.any_channels else len(config.inputs.channels)
     _compare(eager, exported, probe(channels, config.window + 2, config.inputs.rate))
+    if recording is not None:
+        _compare(eager, exported, np.asarray(recording, np.float32))
     if config.inputs.optional_channels and channels > 1:
         for row in range(channels):
             _check_absent(eager, exported, row)

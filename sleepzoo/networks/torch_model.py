@@ -20,7 +20,7 @@ from sleepzoo.runtime.pipeline import window_index
 from sleepzoo.signals.channels import split_input
 from sleepzoo.zoo import ensembles
 from sleepzoo.zoo.bundle import WEIGHTS, Bundle, open_bundle
-from sleepzoo.zoo.config import About
+from sleepzoo.zoo.config import IMPORTED, About, needs_a_plugin
 from sleepzoo.zoo.contract import Architecture, pooling_of
 from sleepzoo.zoo.locating import as_declared
 from sleepzoo.zoo.registry import find_architecture, load_part
@@ -141,7 +141,7 @@ def create(architecture: str, **options: Any) -> TorchModel:
     >>> model(20 * torch.randn(2, 1, 4 * 3000)).shape
     torch.Size([2, 4, 5])
     """
-    return build_model(find_architecture(architecture), options)
+    return new_model(find_architecture(architecture), options)
 
 
 def restore(model: PathLike, **options: Any) -> TorchModel:
@@ -176,7 +176,9 @@ def bundle_of(model: PathLike, purpose: str = "Restoring weights in torch") -> B
     path = obtain(model)
     if not path.is_dir():
         raise SleepzooError(f"{path} is an exported file, which holds no trainable weights. Use its bundle.")
-    return Bundle(path, as_declared(model, open_bundle(path).config))
+    config = as_declared(model, open_bundle(path).config)
+    config.refuse_imported(purpose)
+    return Bundle(path, config)
 
 
 def restore_bundle(bundle: Bundle, changes: Mapping[str, Any]) -> TorchModel:
@@ -204,7 +206,21 @@ def restore_bundle(bundle: Bundle, changes: Mapping[str, Any]) -> TorchModel:
     return torch_model.eval()
 
 
+def new_model(architecture: Architecture, changes: Mapping[str, Any]) -> TorchModel:
+    """Build a model to train from the start. Unlike `build_model`, this may download a pretrained backbone."""
+    model = build_model(architecture, changes)
+    try:
+        facts = model.network.fetch_starting_weights()
+    except (ValueError, OSError) as error:
+        raise SleepzooError(f"{architecture.name} cannot get its starting weights: {error}") from error
+    model.origin = msgspec.convert(facts, About) if facts else None
+    return model
+
+
 def build_model(architecture: Architecture, changes: Mapping[str, Any]) -> TorchModel:
+    """Build a model with random weights. This never downloads, so the options may be untrusted."""
+    if architecture.name == IMPORTED:
+        raise needs_a_plugin("Training with sleepzoo", "a wrapped model")
     options = resolve_options(architecture, changes)
     settings = Options(rate=architecture.rate, **options)
     makers = [load_part(architecture, part) for part in (architecture.preprocessing, architecture.network)]

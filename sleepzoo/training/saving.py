@@ -83,6 +83,7 @@ def clean_copy(model: TorchModel) -> TorchModel:
     with torch.random.fork_rng(devices=[]):
         copy = build_model(model.architecture, model.options)
     copy.load_state_dict(model.state())
+    copy.origin = model.origin
     return copy
 
 

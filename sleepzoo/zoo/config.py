@@ -4,12 +4,19 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
+from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.limits import MAX_SIGNALS, MAX_WINDOW
 
 # A bundle is written in the oldest format that can say what it needs, so that older versions open it too.
 FORMAT_VERSION = 1
 # Format 2 adds `whole_recording` and `optional_channels`. A reader that ignored them would give wrong stages.
 NEWEST_FORMAT = 2
+# The `architecture` of a bundle that was imported or wrapped. No plugin can rebuild its network.
+IMPORTED = "imported"
+IMPORTED_LIMITS = (
+    "An imported or wrapped model can be used to stage, compare, teach, export, stream and push, also in an ensemble. "
+    "It cannot be fine-tuned, personalized or restored in torch, and it gives no embeddings or explanations."
+)
 
 Name = Annotated[str, Meta(pattern=r"^[a-z0-9][a-z0-9_.-]{0,191}\Z")]
 Epochs = Annotated[int, Meta(ge=1, le=MAX_WINDOW)]
@@ -97,8 +104,17 @@ class Config(Struct, frozen=True, kw_only=True):
     about: About
     files: dict[str, str] = {}
 
+    @property
+    def is_imported(self) -> bool:
+        return self.architecture == IMPORTED
+
+    def refuse_imported(self, purpose: str) -> None:
+        """Raise an error if the model was imported, for a purpose that needs the network's plugin."""
+        if self.is_imported:
+            raise needs_a_plugin(purpose, self.about.name)
+
     def stride_for(self, channels: int) -> int:
-        """Channels that disagree make each window's view matter, so a free mix of them gets every window."""
+        """Give the stride. It is 1 for several freely chosen channels, whose windows differ more from each other."""
         return 1 if self.inputs.any_channels and channels > 1 else self.stride
 
     def __post_init__(self) -> None:
@@ -107,3 +123,7 @@ class Config(Struct, frozen=True, kw_only=True):
         kinds = [spec.partition(":")[0] for spec in self.inputs.channels]
         if self.inputs.optional_channels and len(set(kinds)) < len(kinds):
             raise ValueError("optional channels must each be of another kind")
+
+
+def needs_a_plugin(purpose: str, name: str) -> SleepzooError:
+    return SleepzooError(f"{purpose} needs a plugin, and {name} has none. {IMPORTED_LIMITS}")
