@@ -18,12 +18,14 @@ from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
 from sleepzoo.domain.statistics import sleep_statistics
 from sleepzoo.io.text import write_rows
 
+STATISTICS = list(sleep_statistics(Hypnogram(["W"])))
 # New columns go last, since scripts may count them.
 COLUMNS = (
     "recording", "hypnogram", "status", "model", "channels", "epochs",
-    *sleep_statistics(Hypnogram(["W"])),
+    *STATISTICS[:-5],
     "warnings", "error",
     "subject", "start", "to_review_pct", "mean_confidence", "edited", "scoring", *metrics.HEADLINE, "report",
+    *STATISTICS[-5:],
 )  # fmt: skip
 # A sketch has one of these for each epoch, by its stage's code: from the second string if the epoch is doubtful.
 SURE, DOUBTFUL = "01234?", "abcde?"

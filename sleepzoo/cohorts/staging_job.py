@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from sleepzoo.domain.clock import Moment, parse_moment
 from sleepzoo.domain.errors import SleepzooError, hint, warn
 from sleepzoo.domain.hypnogram import Hypnogram
-from sleepzoo.domain.statistics import Moment, parse_moment, sleep_statistics, usable_lights
+from sleepzoo.domain.statistics import sleep_statistics, usable_lights
 from sleepzoo.io.atomic import protect
 from sleepzoo.io.hypnograms.writing import check_target, write_hypnogram
 from sleepzoo.io.recordings import companions, open_recording

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sleepzoo.domain.stages import EPOCH_SECONDS, N1, N2, N3, REM, STAGES, UNSCORED, W, runs
+from sleepzoo.domain.stages import EPOCH_SECONDS, N1, N2, N3, REM, STAGES, UNSCORED, W, runs, stretches_of
 from sleepzoo.domain.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -18,11 +18,6 @@ ROWS = (W, REM, N1, N2, N3)
 # From Okabe and Ito's palette, which stays distinct with any kind of colour blindness.
 STAGE_COLOURS = ("#E69F00", "#56B4E9", "#0072B2", "#1B2A49", "#CC79A7")
 INK, PALE, ACCENT = "#1B2A49", "#DBDEE2", "#D55E00"
-
-
-def stretches_of(flags: np.ndarray) -> list[tuple[int, int]]:
-    """The start and stop of each stretch of epochs that are flagged."""
-    return [(start, stop) for start, stop in runs(flags) if flags[start]]
 
 
 def staircases(codes: np.ndarray) -> list[list[tuple[int, int]]]:

@@ -1,42 +1,51 @@
-"""Sleep statistics by the AASM's definitions. docs/reports.md states each.
+"""Sleep statistics by the AASM's definitions. docs/statistics.md states each.
 
-The review page computes the same in reports/review_page/statistics.js, and a browser test holds the two together.
+The review page computes the same in reports/review_page/statistics.js, and a browser test compares the two.
 """
 
-import math
-from datetime import datetime, time
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sleepzoo.domain.errors import SleepzooError, warn
-from sleepzoo.domain.hypnogram import Hypnogram
-from sleepzoo.domain.stages import EPOCH_SECONDS, N1, N2, N3, REM, STAGES, UNSCORED, W
+from sleepzoo.domain.clock import Moment
+from sleepzoo.domain.errors import warn
+from sleepzoo.domain.hypnogram import Hypnogram, timeline_of
+from sleepzoo.domain.latencies import DoubtfulLatency, doubtful_latencies
+from sleepzoo.domain.lights import Lights, lights_for, lights_in_seconds, place_lights
+from sleepzoo.domain.stages import EPOCH_MINUTES, EPOCH_SECONDS, N1, N2, N3, REM, STAGES, UNSCORED, W, stretches_of
 
-Moment = float | str | time | datetime | None
-EPOCH_MINUTES = EPOCH_SECONDS / 60
-DAY_SECONDS = 86_400
+HOUR_EPOCHS = 120
+PERSISTENT_SLEEP_EPOCHS = 20
+# A break of this length in persistent sleep ends a night, and a night has at least this much sleep. Less is a nap.
+BREAK_BETWEEN_NIGHTS_HOURS, LEAST_SLEEP_HOURS = 6, 2
+LONGEST_NIGHT_HOURS = 18
 
 
 def sleep_statistics(hypnogram: Hypnogram, lights_off: Moment = None, lights_on: Moment = None) -> dict[str, Any]:
     """Compute a night's sleep statistics, by the AASM's definitions.
+
+    It warns if the hypnogram holds several nights, or if a latency rests on a few epochs that the model is not sure of.
 
     Parameters
     ----------
     hypnogram : Hypnogram
         Any scoring. Its unscored epochs are time in bed, but neither sleep nor wake.
     lights_off : float, str, datetime.time or datetime.datetime, optional
-        Where time in bed begins: seconds from the recording's start, or a clock time such as "23:15".
-        By default, at the first scored epoch.
+        Where time in bed begins: seconds from the recording's start, or a time such as "23:15", "11:15 PM" or
+        "2024-05-30 23:15". By default, the time that the hypnogram's file or recording states, or else the first
+        scored epoch. A time that a person set in the review page always wins.
     lights_on : float, str, datetime.time or datetime.datetime, optional
-        Where it ends. By default, after the last scored epoch.
+        Where it ends. By default, the stated time, or else the end of the last scored epoch.
 
     Returns
     -------
     dict
         "time_in_bed_min", "total_sleep_time_min", "sleep_efficiency_pct", "sleep_latency_min", "rem_latency_min",
-        "waso_min", "W_min" to "REM_min", "N1_pct" to "REM_pct", "unscored_min", "awakenings" and "transitions".
-        An undefined value is None.
+        "waso_min", "W_min" to "REM_min", "N1_pct" to "REM_pct", "unscored_min", "awakenings", "transitions",
+        "sleep_period_min", "persistent_sleep_latency_min", "waso_within_sleep_period_min", "n2_latency_min" and
+        "n3_latency_min". An undefined value is None.
 
     Examples
     --------
@@ -44,89 +53,112 @@ def sleep_statistics(hypnogram: Hypnogram, lights_off: Moment = None, lights_on:
     >>> statistics["sleep_efficiency_pct"], statistics["rem_latency_min"]
     (75.0, 1.0)
     """
-    first, last = time_in_bed(hypnogram, lights_off, lights_on)
-    codes = hypnogram.codes[first:last]
+    given = lights_in_seconds(lights_off, lights_on, hypnogram.start, timeline_of(hypnogram).end)
+    summary = SleepSummary(hypnogram, lights_for(hypnogram, *given))
+    summary.warn()
+    return summary.statistics
+
+
+@dataclass(frozen=True)
+class SleepSummary:
+    """A night's statistics between its lights, and the reasons to doubt them."""
+
+    hypnogram: Hypnogram
+    lights: Lights
+
+    @cached_property
+    def statistics(self) -> dict[str, Any]:
+        first, stop = self.lights.epochs(self.hypnogram)
+        return statistics_of(self.hypnogram.codes[first:stop])
+
+    @cached_property
+    def doubtful_latencies(self) -> list[DoubtfulLatency]:
+        return doubtful_latencies(self.hypnogram, self.lights)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*filter(None, [self._several_nights()]), *(latency.message for latency in self.doubtful_latencies)]
+
+    def warn(self) -> None:
+        for message in self.warnings:
+            warn(message)
+
+    def _several_nights(self) -> str | None:
+        codes, (first, stop) = self.hypnogram.codes, self.lights.epochs(self.hypnogram)
+        nights = nights_in(codes)
+        in_bed = [(max(start, first), min(end, stop)) for start, end in nights if start < stop and end > first]
+        way_out = "Give --lights-off and --lights-on for one night at a time, with a date or in seconds."
+        if len(in_bed) > 1:
+            each = "; ".join(self._describe_night(start, end) for start, end in in_bed)
+            return f"The recording holds {len(in_bed)} nights ({each}), and the statistics add them up. {way_out}"
+        if in_bed and (hours := (in_bed[0][1] - in_bed[0][0]) / HOUR_EPOCHS) > LONGEST_NIGHT_HOURS:
+            return f"Sleep is spread over {hours:.0f} hours, so the statistics may add up several nights. {way_out}"
+        if len(nights) > 1:
+            return f"The recording holds {len(nights)} nights, and the statistics cover only the one within the lights."
+        return None
+
+    def _describe_night(self, start: int, end: int) -> str:
+        minutes = (self.hypnogram.codes[start:end] > W).sum() * EPOCH_MINUTES
+        begins, ends = (self.hypnogram.onset + EPOCH_SECONDS * epoch for epoch in (start, end))
+        return f"{minutes:g} min of sleep from {begins:.0f} s to {ends:.0f} s"
+
+
+def statistics_of(codes: np.ndarray) -> dict[str, Any]:
+    """Compute the statistics from the stage codes of the epochs in bed."""
     scored = codes[codes != UNSCORED]
     counts = np.bincount(scored, minlength=len(STAGES)).tolist()
-    asleep, rem = np.flatnonzero(codes > W).tolist(), np.flatnonzero(codes == REM).tolist()
-    # From the first sleep to the last, so that the final awakening is not counted.
+    asleep = np.flatnonzero(codes > W).tolist()
+    # From the first sleep to the last, so the final awakening is not part of it.
     sleep_period = codes[asleep[0] : asleep[-1] + 1] if asleep else codes[:0]
-    sleep_period = sleep_period[sleep_period != UNSCORED]
+    scored_period = sleep_period[sleep_period != UNSCORED]
+    persistent = _persistent_sleep(codes)
+
+    def latency_of(stage: int) -> float | None:
+        return int(np.argmax(sleep_period == stage)) * EPOCH_MINUTES if counts[stage] else None
+
     return {
         "time_in_bed_min": len(codes) * EPOCH_MINUTES,
         "total_sleep_time_min": len(asleep) * EPOCH_MINUTES,
         "sleep_efficiency_pct": 100 * len(asleep) / len(codes) if len(codes) else None,
         "sleep_latency_min": asleep[0] * EPOCH_MINUTES if asleep else None,
-        "rem_latency_min": (rem[0] - asleep[0]) * EPOCH_MINUTES if rem else None,
+        "rem_latency_min": latency_of(REM),
         "waso_min": int((codes[asleep[0] :] == W).sum()) * EPOCH_MINUTES if asleep else None,
         **{f"{stage}_min": count * EPOCH_MINUTES for stage, count in zip(STAGES, counts, strict=True)},
         **{f"{STAGES[code]}_pct": 100 * counts[code] / len(asleep) if asleep else None for code in (N1, N2, N3, REM)},
         "unscored_min": (len(codes) - len(scored)) * EPOCH_MINUTES,
-        "awakenings": int(((sleep_period[:-1] > W) & (sleep_period[1:] == W)).sum()),
+        "awakenings": int(((scored_period[:-1] > W) & (scored_period[1:] == W)).sum()),
         "transitions": int((scored[1:] != scored[:-1]).sum()),
+        "sleep_period_min": len(sleep_period) * EPOCH_MINUTES if asleep else None,
+        "persistent_sleep_latency_min": persistent[0][0] * EPOCH_MINUTES if persistent else None,
+        "waso_within_sleep_period_min": int((sleep_period == W).sum()) * EPOCH_MINUTES if asleep else None,
+        "n2_latency_min": latency_of(N2),
+        "n3_latency_min": latency_of(N3),
     }
 
 
+def nights_in(codes: np.ndarray) -> list[tuple[int, int]]:
+    """Find each night's first epoch of persistent sleep, and one past its last."""
+    periods: list[tuple[int, int]] = []
+    for start, stop in _persistent_sleep(codes):
+        if periods and start - periods[-1][1] < BREAK_BETWEEN_NIGHTS_HOURS * HOUR_EPOCHS:
+            start = periods.pop()[0]
+        periods.append((start, stop))
+    return [
+        (start, stop) for start, stop in periods if (codes[start:stop] > W).sum() >= LEAST_SLEEP_HOURS * HOUR_EPOCHS
+    ]
+
+
+def _persistent_sleep(codes: np.ndarray) -> list[tuple[int, int]]:
+    return [(start, stop) for start, stop in stretches_of(codes > W) if stop - start >= PERSISTENT_SLEEP_EPOCHS]
+
+
 def time_in_bed(hypnogram: Hypnogram, lights_off: Moment, lights_on: Moment) -> tuple[int, int]:
-    """The epochs whose middles lie between the lights; without lights, from the first scored to the last."""
-    scored, middles = np.flatnonzero(hypnogram.codes != UNSCORED), hypnogram.onsets + EPOCH_SECONDS / 2
-    first, last = (int(scored[0]), int(scored[-1]) + 1) if len(scored) else (0, 0)
-    if lights_off is not None:
-        first = int(np.searchsorted(middles, _seconds(hypnogram, lights_off)))
-    if lights_on is not None:
-        last = int(np.searchsorted(middles, _seconds(hypnogram, lights_on)))
-    if len(scored) == 0 and (lights_off is None or lights_on is None):
-        # With no scored epoch to be the other end, there is no time in bed. That is no fault of the lights.
-        return 0, 0
-    if first >= last and (lights_off is not None or lights_on is not None):
-        raise SleepzooError(
-            "No epoch lies between lights-off and lights-on. Check their order and the recording's times."
-        )
-    return first, last
+    """Find the first epoch between these lights, and one past the last. The file's own lights are not used."""
+    return Lights(*lights_in_seconds(lights_off, lights_on, hypnogram.start, timeline_of(hypnogram).end)).epochs(
+        hypnogram
+    )
 
 
 def usable_lights(hypnogram: Hypnogram, lights_off: Moment, lights_on: Moment) -> tuple[Moment, Moment]:
-    """The lights, less any clock time that cannot be placed because the recording has no start time."""
-
-    def usable(name: str, moment: Moment) -> Moment:
-        if moment is None or hypnogram.start or not isinstance(parse_moment(moment), time | datetime):
-            return moment
-        warn(
-            f"The recording has no start time, so {name} at {moment} cannot be placed, and the statistics do without "
-            "it. Give the lights in seconds from the start."
-        )
-        return None
-
-    return usable("lights-off", lights_off), usable("lights-on", lights_on)
-
-
-def parse_moment(moment: float | str | time | datetime) -> float | time | datetime:
-    """Seconds from the start, or a clock time."""
-    if isinstance(moment, time | datetime):
-        return moment
-    text = str(moment).strip()
-    try:
-        if ":" in text:
-            # ISO times have two digits for the hour.
-            return time.fromisoformat(text if text.index(":") > 1 else f"0{text}")
-        if not math.isnan(seconds := float(text)):
-            return seconds
-    except ValueError:
-        pass
-    raise SleepzooError(f"{text!r} is neither seconds nor a clock time such as 23:15.")
-
-
-def _seconds(hypnogram: Hypnogram, given: float | str | time | datetime) -> float:
-    moment = parse_moment(given)
-    if isinstance(moment, float):
-        return moment
-    if hypnogram.start is None:
-        raise SleepzooError("The recording has no start time, so give the lights in seconds from its start.")
-    # Recorders state local time with no zone, so any zone is dropped.
-    start, moment = hypnogram.start.replace(tzinfo=None), moment.replace(tzinfo=None)
-    if isinstance(moment, datetime):
-        return (moment - start).total_seconds()
-    after = (datetime.combine(start, moment) - start).total_seconds() % DAY_SECONDS
-    # A time outside the recording is just before it or just after it, whichever is nearer.
-    end = hypnogram.onset + len(hypnogram) * EPOCH_SECONDS
-    return after - DAY_SECONDS if after - end > DAY_SECONDS - after else after
+    lights = place_lights(hypnogram, lights_off, lights_on)
+    return lights.off, lights.on

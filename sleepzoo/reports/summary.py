@@ -17,6 +17,11 @@ TITLES = {
     "waso_min": "Wake after sleep onset",
     "awakenings": "Awakenings",
     "transitions": "Stage transitions",
+    "sleep_period_min": "Sleep period",
+    "persistent_sleep_latency_min": "Latency to persistent sleep",
+    "waso_within_sleep_period_min": "Wake within the sleep period",
+    "n2_latency_min": "N2 latency",
+    "n3_latency_min": "N3 latency",
 }
 FAULT_TITLES = {
     "missing": "Missing samples",

@@ -24,6 +24,11 @@ def test_statistics_by_hand():
             **{"N1_pct": 100 / 6, "N2_pct": 200 / 6, "N3_pct": 100 / 6, "REM_pct": 200 / 6},
             "awakenings": 2,
             "transitions": 9,
+            "sleep_period_min": 5,
+            "persistent_sleep_latency_min": None,
+            "waso_within_sleep_period_min": 1.5,
+            "n2_latency_min": 0.5,
+            "n3_latency_min": 3,
         }
     )
 
@@ -52,7 +57,7 @@ def test_lights_just_outside_the_recording_are_of_the_same_night():
 def test_clock_times_that_cannot_be_placed_are_dropped_with_a_warning():
     hypnogram = Hypnogram(NIGHT.split())
     with pytest.warns(SleepzooWarning, match="no start time, so lights-off at 23:00"):
-        assert usable_lights(hypnogram, "23:00", "390") == (None, "390")
+        assert usable_lights(hypnogram, "23:00", "390") == (None, 390)
     with pytest.raises(SleepzooError, match="no start time"):
         sleepzoo.sleep_statistics(hypnogram, "23:00")
     for wrong in ("25:00", "late", "nan"):
