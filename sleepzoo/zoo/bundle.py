@@ -11,6 +11,7 @@ from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.limits import MAX_MODEL_BYTES
 from sleepzoo.io.text import read_text
 from sleepzoo.zoo.config import NEWEST_FORMAT, Config
+from sleepzoo.zoo.run_folder import refuse_unfinished_run
 
 CONFIG, CARD = "config.json", "README.md"
 WEIGHTS, REFERENCE = "model.safetensors", "reference.safetensors"
@@ -50,6 +51,7 @@ class Bundle:
 
 def open_bundle(folder: Path) -> Bundle:
     if not (folder / CONFIG).exists():
+        refuse_unfinished_run(folder)
         raise SleepzooError(f"{folder} is not a sleepzoo bundle: it has no {CONFIG}.")
     return Bundle(folder, parse_config(read_text(_inside(folder / CONFIG)), str(folder)))
 
