@@ -1,7 +1,7 @@
 """What a user should know about a recording and its stages. No warning names the file, since pages show them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from sleepzoo.domain.hypnogram import Hypnogram
 from sleepzoo.domain.stages import EPOCH_SECONDS, W
 from sleepzoo.io.channel_labels import NOT_A_BRAIN_EYE_OR_CHIN, is_same_derivation, parse_label
 from sleepzoo.io.text import fold
-from sleepzoo.runtime.model import Model
+from sleepzoo.runtime.voters import Voter
 from sleepzoo.signals import plausibility, quality
-from sleepzoo.signals.channels import split_input
-from sleepzoo.signals.loading import LoadedSignal, Loader
+from sleepzoo.signals.lead_reader import LoadedSignal
+from sleepzoo.signals.loading import Loader
 
 # On the whole training night, the starters, RobustSleepNet and the ensemble have 0.77 or more.
 LOW_CONFIDENCE = 0.55
@@ -25,19 +25,14 @@ LONG_WAKE_HOURS = 2
 LASTING_SLEEP_EPOCHS = 6
 
 
-def advise_on_inputs(
-    model: Model, channel_sets: list[list[LoadedSignal]], loader: Loader, wanted: Mapping[str, Sequence[str]]
-) -> None:
-    config = model.config
-    names = " and on ".join(", ".join(signal.lead.name for signal in signals) for signals in channel_sets)
+def advise_on_inputs(voter: Voter, loader: Loader) -> None:
+    model, config = voter.model, voter.model.config
+    names = " and on ".join(", ".join(lead.name for lead in leads if lead) for leads in voter.lead_sets)
     log.info(f"Staging with {model.name} on {names}.")
-    taken = {split_input(spec)[0] for spec in config.inputs.channels}
-    for kind in sorted(set(wanted) - taken) if not config.inputs.any_channels else ():
-        warn(f"{model.name} takes no {kind.upper()}, so --{kind} is not used.")
     known = [label for label in config.about.derivations if parse_label(label).kind == "eeg"]
-    for signal in dict.fromkeys(signal for each in channel_sets for signal in each):
-        lead = signal.lead
-        if config.inputs.needs_calibration and signal.usable.any() and not signal.plausible:
+    for lead in voter.leads:
+        signal = loader.load(lead, model.rate)
+        if config.inputs.needs_calibration and signal.passed.any() and not signal.plausible:
             warn(
                 f"The amplitude of {lead.name} is not that of {lead.kind.upper()} in microvolts, and {model.name} "
                 "depends on amplitude. Check the unit (--unit), or use a model that scales each night."
@@ -50,16 +45,30 @@ def advise_on_inputs(
             f"The recording has {loader.epochs} epoch(s), shorter than {model.name}'s window of "
             f"{config.window}. With so little context the stages are less reliable."
         )
+    if (shortfall := voter.shortfall(loader)) and voter.usable_epochs(loader):
+        warn(
+            f"The recording is too short for {model.name}: {shortfall}. Its stages may be far off. "
+            "`sleepzoo list` shows which weights suit short recordings."
+        )
 
 
-def advise_on_result(loader: Loader, signals: Sequence[LoadedSignal], probabilities: np.ndarray) -> None:
+def advise_on_options(voters: Sequence[Voter], loader: Loader) -> None:
+    """Warn of the options that none of one model's networks uses."""
+    unused = [kind for kind in loader.options.channels if all(v.model.channels.room_for(kind) == 0 for v in voters)]
+    for voter in voters:
+        for kind in unused:
+            warn(f"{voter.model.name} takes no {kind.upper()}, so --{kind} is not used.")
+        if voter.stride is not None and all(each.model.config.whole_recording for each in voters):
+            warn(f"{voter.model.name} sees the whole recording at once, so the stride is not used.")
+
+
+def advise_on_result(signals: Sequence[LoadedSignal], faults: np.ndarray, probabilities: np.ndarray) -> None:
     for doubt in dict.fromkeys(doubt for signal in one_for_each_lead(signals) for doubt in doubts_about(signal)):
         warn(doubt)
     is_lost = np.isnan(probabilities[:, 0])
     if is_lost.any():
-        faults = np.bitwise_or.reduce([signal.faults[is_lost] for signal in signals], axis=None)
-        reasons = quality.fault_names(int(faults), ", ")
-        warn(f"{is_lost.sum()} of {loader.epochs} epochs have no usable signal ({reasons}), and are left unscored (?).")
+        reasons = quality.fault_names(int(np.bitwise_or.reduce(faults[is_lost])), ", ")
+        warn(f"{is_lost.sum()} of {len(is_lost)} epochs have no usable signal ({reasons}), and are left unscored (?).")
     confidence = probabilities[~is_lost].max(1)
     if len(confidence) >= FEWEST_FOR_CONFIDENCE:
         advise_on_confidence(float(confidence.mean()))
@@ -84,7 +93,7 @@ def doubts_about(signal: LoadedSignal) -> list[str]:
     elif "eeg" not in label and (NOT_A_BRAIN_EYE_OR_CHIN.search(label) or parse_label(label).kind == "emg"):
         found.append(f"The label of {lead.name} is not that of an EEG, yet it is staged as one.")
     return found + plausibility.doubts(
-        plausibility.sample_epochs(signal.waveform, signal.usable), lead.name, lead.signal.rate
+        plausibility.sample_epochs(signal.waveform, signal.passed), lead.name, lead.signal.rate
     )
 
 

@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.statistics import Moment
 from sleepzoo.io.atomic import PathLike
-from sleepzoo.runtime.advice import advise_on_inputs, one_for_each_lead
-from sleepzoo.runtime.model import Model, load_one, pipeline_of
+from sleepzoo.runtime.advice import advise_on_inputs, advise_on_options
+from sleepzoo.runtime.model import Model, load_bundle
 from sleepzoo.runtime.pipeline import EXPLAIN, Graph
 from sleepzoo.runtime.sessions import Arrays, Session
-from sleepzoo.runtime.staging import channel_sets_for, open_loader
-from sleepzoo.signals.channels import Names, wanted_channels
-from sleepzoo.signals.loading import usable_in_all
+from sleepzoo.runtime.staging import gather, only_lead_set
+from sleepzoo.runtime.voters import Voter
+from sleepzoo.signals.loading import open_loader
+from sleepzoo.signals.options import Names, ReadingOptions
 from sleepzoo.zoo.bundle import GRAPHS, open_bundle
 
 if TYPE_CHECKING:
@@ -34,6 +36,8 @@ def embed(
     unit: str | None = None,
     rate: float | None = None,
     labels: Sequence[str] = (),
+    lights_off: Moment = None,
+    lights_on: Moment = None,
 ) -> np.ndarray:
     """Give each 30 s of a recording as a vector of a model's features, for clustering or a classifier of your own.
 
@@ -59,6 +63,10 @@ def embed(
         An array's rate in hertz.
     labels : list of str, optional
         The names of an array's rows.
+    lights_off : float, str, datetime.time or datetime.datetime, optional
+        As for `sleepzoo.stage`.
+    lights_on : float, str, datetime.time or datetime.datetime, optional
+        As for `sleepzoo.stage`.
 
     Returns
     -------
@@ -70,25 +78,30 @@ def embed(
     >>> sleepzoo.embed("night.edf", "seqsleepnet-starter").shape
     (60, 128)
     """
-    loaded = load_one(model, "An embedding")
-    pipeline, loader = pipeline_of(loaded, "An embedding"), open_loader(recording, unit, rate, labels)
-    wanted = wanted_channels(eeg, eog, emg)
-    signals, *others = channel_sets_for(loader, loaded, wanted)
-    if others:
-        raise SleepzooError("An embedding is of one derivation; name only one.")
-    advise_on_inputs(loaded, [one_for_each_lead(signals)], loader, wanted)
-    waveform, usable = [signal.waveform for signal in signals], usable_in_all(signals)
-    if not usable.any():
-        raise SleepzooError(f"No epoch of {loader.recording.name} is usable.")
+    options = ReadingOptions(
+        eeg=eeg, eog=eog, emg=emg, unit=unit, rate=rate, labels=labels, lights_off=lights_off, lights_on=lights_on
+    )
+    loaded, loader = load_bundle(model, "An embedding"), open_loader(recording, options)
+    in_bed = loader.part(*loader.lights())
+    leads = only_lead_set(in_bed, loaded, "An embedding")
+    advise_on_inputs(Voter(loaded, [leads]), in_bed)
+    advise_on_options([Voter(loaded, [leads])], in_bed)
+    # The features leave the graphs as one more explanation, which the pipeline collects by epoch.
     if context:
-        # As an explanation, the features are gathered by epoch from the most nearly centred window.
-        gathered = dict[str, np.ndarray]()
-        replace(pipeline, context=_context_with_features(loaded)).predict(waveform, usable, explanation=gathered)
-        return gathered["features"]
-    encodings = np.concatenate([block.reshape(len(block), -1) for block in pipeline.encodings(waveform, usable)])
-    features = np.full((len(usable), encodings.shape[1]), np.nan, np.float32)
-    features[usable] = encodings
+        pipeline = replace(loaded.pipeline, context=_context_with_features(loaded))
+    else:
+        pipeline = replace(loaded.pipeline, encoder=_encoder_with_features(loaded.pipeline.encoder))
+    if (features := gather(loader, in_bed, pipeline, leads).get("features")) is None:
+        raise SleepzooError(f"No epoch of {loader.recording.name} is usable.")
     return features
+
+
+def _encoder_with_features(encoder: Graph) -> Graph:
+    def encode(feed: Arrays) -> dict[str, np.ndarray]:
+        encoded = encoder(feed)["encoded"]
+        return {"encoded": encoded, f"{EXPLAIN}features": encoded.reshape(len(encoded), -1)}
+
+    return encode
 
 
 def _context_with_features(model: Model) -> Graph:

@@ -1,8 +1,10 @@
-"""A model that is ready to run: a bundle, an exported file, or an ensemble of bundles."""
+"""A model that is ready to run. Each kind has a class: a bundle, an exported file, and an ensemble."""
 
 import hashlib
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -10,9 +12,11 @@ from msgspec.structs import replace
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
 from sleepzoo.io.atomic import PathLike
-from sleepzoo.runtime.pipeline import Pipeline, average, open_pipeline
+from sleepzoo.runtime.pipeline import Pipeline, Rows, open_pipeline
 from sleepzoo.runtime.pulling import pull_on_first_use
 from sleepzoo.runtime.sessions import Session
+from sleepzoo.signals.resampling import resample
+from sleepzoo.signals.strategies import AnyChannels, ChannelStrategy, OptionalChannels, average
 from sleepzoo.zoo import ensembles
 from sleepzoo.zoo.bundle import (
     GRAPHS,
@@ -59,22 +63,20 @@ class Model:
     <Model seqsleepnet-starter: eeg at 100 Hz>
     """
 
+    path: Path
     config: Config
-    members: tuple["Model", ...] = ()
-    # A bundle has the first, and an exported file the second.
-    _pipeline: Pipeline | None = None
-    _session: Session | None = None
+    digest: str
+    members: tuple["SingleModel", ...] = ()
+
+    def __new__(cls, path: Any = None, threads: Any = None, *_: Any, **__: Any) -> "Model":
+        if cls is not Model:
+            return super().__new__(cls)
+        return super().__new__(BundleModel if Path(path).is_dir() else ExportedModel)
 
     def __init__(self, path: Path, threads: int | None = None) -> None:
-        self.path = path
-        if path.is_dir():
-            bundle = open_bundle(path)
-            self.config, self.digest = bundle.config, bundle.digest
-            self._pipeline = open_pipeline(bundle, threads)
-        else:
-            graph = read_model_file(path)
-            self._session, self.digest = Session(graph, str(path), threads), hashlib.sha256(graph).hexdigest()
-            self.config = exported_config(self._session.metadata, path)
+        # Each kind of model has its own `__init__`, so only a user's subclass comes here.
+        opened = Model(path, threads)
+        self.path, self.config, self.digest, self._networks = path, opened.config, opened.digest, opened.networks
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.config.inputs.channels)} at {self.rate} Hz>"
@@ -111,6 +113,11 @@ class Model:
         """
         return self.config.inputs.rate
 
+    @property
+    def networks(self) -> tuple["SingleModel", ...]:
+        """The models that do the work: an ensemble's members, or else this model alone."""
+        return self._networks
+
     def predict(self, signal: np.ndarray) -> np.ndarray:
         """Stage samples as they are, with none of the resampling, checks or warnings of `sleepzoo.stage`.
 
@@ -118,8 +125,8 @@ class Model:
         ----------
         signal : numpy.ndarray
             [channels, samples] or [samples], in microvolts at the model's `rate`. Where the channels are optional,
-            as for `gssc`, a row of zeros or a missing last row is an absent channel. The rows are then one pairing,
-            and there is no vote.
+            as for `gssc`, a row of zeros or a missing last row is an absent channel. The rows are staged together,
+            with no vote among them.
 
         Returns
         -------
@@ -134,23 +141,117 @@ class Model:
         >>> model.predict(20 * np.random.default_rng(0).standard_normal(10 * 30 * model.rate)).shape
         (10, 5)
         """
-        rows, inputs = np.atleast_2d(np.asarray(signal, np.float32)), self.config.inputs
-        if inputs.optional_channels and rows.ndim == 2 and 0 < len(rows) < len(inputs.channels):
-            rows = np.pad(rows, ((0, len(inputs.channels) - len(rows)), (0, 0)))
+        rows = np.atleast_2d(np.asarray(signal, np.float32))
         epochs = rows.shape[-1] // (EPOCH_SECONDS * self.rate)
-        if rows.ndim != 2 or epochs == 0 or not (inputs.any_channels or len(rows) == len(inputs.channels)):
+        if rows.ndim != 2 or epochs == 0 or len(rows) == 0:
             raise SleepzooError(
-                f"{self.name} takes [{len(inputs.channels)} channels, at least {EPOCH_SECONDS * self.rate} samples], "
-                f"not {list(rows.shape)}."
+                f"{self.name} takes [channels, at least {EPOCH_SECONDS * self.rate} samples], not {list(rows.shape)}."
             )
-        return run(self, list(rows), np.ones(epochs, bool))
+        votes = []
+        for network in [each for each in self.networks if each.suits(epochs)] or self.networks:
+            if (taken := network.channels.complete_rows(rows)) is None:
+                count = len(network.channels.inputs)
+                raise SleepzooError(f"{network.name} takes [{count} channels, samples], not {list(rows.shape)}.")
+            if network.rate != self.rate:
+                taken = resample(taken, self.rate, network.rate, epochs * EPOCH_SECONDS * network.rate)
+            votes.append(network.run(taken, np.ones(epochs, bool)))
+        return average(votes)
+
+
+class SingleModel(Model, ABC):
+    """One network, in a bundle or in an exported file."""
+
+    # Whether a core is free for reading while the model runs.
+    has_spare_threads = False
+
+    @property
+    def networks(self) -> tuple["SingleModel", ...]:
+        return (self,)
+
+    @property
+    def channels(self) -> ChannelStrategy:
+        """How the model's leads are chosen, and how its runs on them are combined."""
+        inputs = self.config.inputs
+        if inputs.optional_channels:
+            return OptionalChannels(inputs.channels)
+        return AnyChannels(inputs.channels) if inputs.any_channels else ChannelStrategy(inputs.channels)
+
+    def suits(self, epochs: int) -> bool:
+        """Say whether this many usable epochs are enough for the weights."""
+        return epochs * EPOCH_SECONDS / 60 >= self.config.about.shortest_minutes
+
+    def stride_for(self, channels: int, asked: int | None) -> int:
+        """Check the stride that the user asked for, or give the model's own."""
+        if asked is None or self.config.whole_recording:
+            return self.config.stride_for(channels)
+        if not 1 <= asked <= self.config.window:
+            raise SleepzooError(f"The stride must be from 1 to {self.name}'s window of {self.config.window}.")
+        return asked
+
+    def check_can_stage(self) -> None:
+        """Refuse a model that cannot stage a whole recording."""
+
+    @abstractmethod
+    def run(
+        self, waveform: Rows, usable: np.ndarray, stride: int | None = None, measured: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Give [epochs, 5], with NaN for the epochs that are not usable.
+
+        The recording is normalised by the `measured` epochs, where the model allows a choice.
+        """
+
+
+class BundleModel(SingleModel):
+    """A folder with the three graphs of a network, which was trained here, converted or imported."""
+
+    def __init__(self, path: Path, threads: int | None = None) -> None:
+        bundle = open_bundle(Path(path))
+        self.path, self.config, self.digest = bundle.folder, bundle.config, bundle.digest
+        self.pipeline = open_pipeline(bundle, threads)
+        self.has_spare_threads = self.pipeline.threads > 1
+
+    def run(
+        self, waveform: Rows, usable: np.ndarray, stride: int | None = None, measured: np.ndarray | None = None
+    ) -> np.ndarray:
+        return self.pipeline.predict(waveform, usable, self.stride_for(len(waveform), stride), measured=measured)
+
+
+class ExportedModel(SingleModel):
+    """One ONNX file that `export` wrote: for whole recordings, or a step graph for streams."""
+
+    def __init__(self, path: Path, threads: int | None = None) -> None:
+        self.path = Path(path)
+        graph = read_model_file(self.path)
+        self.session, self.digest = Session(graph, str(path), threads), hashlib.sha256(graph).hexdigest()
+        self.config = exported_config(self.session.metadata, self.path)
+
+    def check_can_stage(self) -> None:
+        if LOOKAHEAD_KEY in self.session.metadata:
+            raise SleepzooError(
+                f"{self.path} is a step graph, which takes one epoch at a time. Give it to sleepzoo.Stream, or use "
+                f"{self.name} itself or a file exported without --streaming."
+            )
+
+    def run(
+        self, waveform: Rows, usable: np.ndarray, stride: int | None = None, measured: np.ndarray | None = None
+    ) -> np.ndarray:
+        self.check_can_stage()
+        if self.stride_for(len(waveform), stride) != self.config.stride_for(len(waveform)):
+            raise _needs_a_bundle("Another stride", self)
+        probabilities = np.full((len(usable), len(STAGES)), np.nan, np.float32)
+        if usable.any():
+            kept = np.repeat(usable, EPOCH_SECONDS * self.rate)
+            signal = np.stack([row[: len(kept)][kept] for row in waveform])
+            probabilities[usable] = self.session({"signal": signal})["probabilities"]
+        return probabilities
 
 
 class EnsembleModel(Model):
-    """Has no graphs of its own. Its config is its first member's, at the highest rate, and about them all."""
+    """Several networks under one name. Its config is its first member's, at the highest rate, and about them all."""
 
-    def __init__(self, lineup: ensembles.Lineup, members: Sequence[Model]) -> None:
-        self.path, self.members = lineup.folder, tuple(members)
+    def __init__(self, lineup: ensembles.Lineup, members: Sequence[SingleModel]) -> None:
+        self.path = lineup.folder
+        self.members = self._networks = tuple(members)
         configs = [member.config for member in members]
         self.config = replace(
             configs[0],
@@ -161,25 +262,15 @@ class EnsembleModel(Model):
             about=ensembles.about_ensemble(lineup.ensemble, [config.about for config in configs]),
             files={},
         )
-        # Who sits out is part of what an ensemble computes.
+        # Which members skip a short recording is part of what an ensemble computes.
         facts = [(member.digest, float(member.config.about.shortest_minutes)) for member in members]
         self.digest = hashlib.sha256(repr(facts).encode()).hexdigest()
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: an ensemble of {', '.join(member.name for member in self.members)}>"
 
-    def predict(self, signal: np.ndarray) -> np.ndarray:
-        from sleepzoo.signals.resampling import resample
 
-        rows = np.atleast_2d(np.asarray(signal, np.float32))
-        epochs = rows.shape[-1] // (EPOCH_SECONDS * self.rate)
-        if rows.ndim != 2 or epochs == 0:
-            raise SleepzooError(
-                f"{self.name} takes [channels, at least {EPOCH_SECONDS * self.rate} samples], not {list(rows.shape)}."
-            )
-        suited = [member for member in self.members if suits(member, epochs)] or self.members
-        seconds = epochs * EPOCH_SECONDS
-        return average([each.predict(resample(rows, self.rate, each.rate, seconds * each.rate)) for each in suited])
+Models = PathLike | Model | Sequence[PathLike | Model] | None
 
 
 def load(model: PathLike | Model | None = None, *, threads: int | None = None) -> Model:
@@ -218,18 +309,38 @@ def load(model: PathLike | Model | None = None, *, threads: int | None = None) -
     return loaded
 
 
-def load_one(model: PathLike | Model | None, purpose: str, threads: int | None = None) -> Model:
-    """Like `load`, for a purpose that cannot take an ensemble. One is refused before anything is pulled."""
-    if isinstance(model, Model):
-        _refuse_ensemble(model, purpose)
-    elif model:
+def load_all(models: Models, threads: int | None = None) -> list[Model]:
+    """Load each model that is named for staging, or the default if none is. An ensemble counts as one."""
+    names: Sequence[PathLike | Model | None]
+    names = [models] if isinstance(models, str) or not isinstance(models, Sequence) else list(models)
+    loaded = [load(each, threads=threads) for each in names or [None]]
+    for network in members_of(loaded):
+        network.check_can_stage()
+    return loaded
+
+
+def load_one(model: PathLike | Model | None, purpose: str, threads: int | None = None) -> SingleModel:
+    """Load a model for a purpose that cannot take an ensemble. One is refused before anything is pulled."""
+    if model and not isinstance(model, Model):
         ensembles.refuse(model, purpose)
-    return load(model, threads=threads)
+    loaded = load(model, threads=threads)
+    if loaded.members:
+        raise not_one_model(purpose, loaded.name, [member.name for member in loaded.members])
+    return loaded.networks[0]
 
 
-def members_of(models: Sequence[Model]) -> list[Model]:
-    """The models, with each ensemble replaced by its members."""
-    return [member for model in models for member in model.members or [model]]
+def load_bundle(model: PathLike | Model | None, purpose: str, threads: int | None = None) -> BundleModel:
+    """Load a model for a purpose that needs its three graphs."""
+    loaded = load_one(model, purpose, threads)
+    loaded.check_can_stage()
+    if not isinstance(loaded, BundleModel):
+        raise _needs_a_bundle(purpose, loaded)
+    return loaded
+
+
+def members_of(models: Sequence[Model]) -> list[SingleModel]:
+    """List the models, with each ensemble replaced by its members."""
+    return [network for model in models for network in model.networks]
 
 
 def obtain(model: PathLike) -> Path:
@@ -246,66 +357,15 @@ def obtain(model: PathLike) -> Path:
 
 
 def pipeline_of(model: Model, purpose: str) -> Pipeline:
-    _refuse_ensemble(model, purpose)
-    refuse_step_graph(model)
-    if model._pipeline is None:
-        raise SleepzooError(f"{purpose} needs a bundle; {model.path} is an exported file, which runs only whole.")
-    return model._pipeline
-
-
-def is_bundle(model: Model) -> bool:
-    return model._pipeline is not None
-
-
-def has_spare_threads(model: Model) -> bool:
-    return model._pipeline is not None and model._pipeline.threads > 1
+    return load_bundle(model, purpose).pipeline
 
 
 def exported_session(model: Model) -> Session | None:
-    """The graph of an exported file. A bundle or an ensemble has none."""
-    return model._session
+    return model.session if isinstance(model, ExportedModel) else None
 
 
-def suits(model: Model, epochs: int) -> bool:
-    """Whether this many usable epochs are enough for the weights."""
-    return epochs * EPOCH_SECONDS / 60 >= model.config.about.shortest_minutes
-
-
-def refuse_step_graph(model: Model) -> None:
-    if model._session and LOOKAHEAD_KEY in model._session.metadata:
-        raise SleepzooError(
-            f"{model.path} is a step graph, which takes one epoch at a time. Give it to sleepzoo.Stream, or use "
-            f"{model.name} itself or a file exported without --streaming."
-        )
-
-
-def _refuse_ensemble(model: Model, purpose: str) -> None:
-    if model.members:
-        raise not_one_model(purpose, model.name, [member.name for member in model.members])
-
-
-def run(
-    model: Model,
-    waveform: Sequence[np.ndarray],
-    usable: np.ndarray,
-    stride: int | None = None,
-    explanation: dict[str, np.ndarray] | None = None,
-) -> np.ndarray:
-    """[epochs, 5] from one model that is not an ensemble, with NaN for the epochs that are not usable."""
-    _refuse_ensemble(model, "This")
-    refuse_step_graph(model)
-    if stride is not None and not 1 <= stride <= model.config.window:
-        raise SleepzooError(f"The stride must be from 1 to {model.name}'s window of {model.config.window}.")
-    is_as_exported = explanation is None and stride in (None, model.config.stride_for(len(waveform)))
-    if model._session is None or not is_as_exported:
-        pipeline = pipeline_of(model, "Another stride" if explanation is None else "An explanation")
-        return pipeline.predict(waveform, usable, stride, explanation)
-    probabilities = np.full((len(usable), len(STAGES)), np.nan, np.float32)
-    if usable.any():
-        kept = np.repeat(usable, EPOCH_SECONDS * model.rate)
-        signal = np.stack([row[: len(kept)][kept] for row in waveform])
-        probabilities[usable] = model._session({"signal": signal})["probabilities"]
-    return probabilities
+def _needs_a_bundle(purpose: str, model: Model) -> SleepzooError:
+    return SleepzooError(f"{purpose} needs a bundle; {model.path} is an exported file, which runs only whole.")
 
 
 def verify(bundle: Bundle) -> None:

@@ -71,6 +71,7 @@ class Pipeline:
         usable: np.ndarray | None = None,
         stride: int | None = None,
         explanation: dict[str, np.ndarray] | None = None,
+        measured: np.ndarray | None = None,
     ) -> np.ndarray:
         """[epochs, 5]. Unusable epochs are NaN and the gap is closed, so they touch nothing else.
 
@@ -81,7 +82,7 @@ class Pipeline:
         probabilities = np.full((epochs, len(STAGES)), np.nan, np.float32)
         if usable.any():
             explanations = None if explanation is None else _Explanations(usable, explanation)
-            encodings = self.encodings(waveform, usable, explanations)
+            encodings = self.encodings(waveform, usable, measured, explanations)
             stride = stride or self.config.stride_for(len(waveform))
             probabilities[usable] = self.combine(encodings, int(usable.sum()), stride, explanations)
         return probabilities
@@ -98,12 +99,18 @@ class Pipeline:
             yield outputs if wanted.all() else {name: value[wanted] for name, value in outputs.items()}
 
     def encodings(
-        self, waveform: Rows, usable: np.ndarray, explanations: "_Explanations | None" = None
+        self,
+        waveform: Rows,
+        usable: np.ndarray,
+        measured: np.ndarray | None = None,
+        explanations: "_Explanations | None" = None,
     ) -> Iterator[np.ndarray]:
-        """The encodings of the usable epochs, in blocks."""
+        """Encode the usable epochs, in blocks. They are normalised by the `measured` ones, if there are any."""
+        counted = (measured if measured is not None and measured.any() else usable)[usable]
         mean, kept, size = MeasureMean(), list[Arrays](), 0
         for block in self.features(waveform, usable):
-            mean.add(block["measures"])
+            mean.add(block["measures"][counted[: len(block["measures"])]])
+            counted = counted[len(block["measures"]) :]
             size += sum(value.nbytes for value in block.values())
             kept = [*kept, block] if size <= KEPT_BYTES else []
         feeds = ({**block, MEAN_INPUT: mean.value} for block in kept or self.features(waveform, usable))
@@ -218,10 +225,3 @@ def padded(waveform: Rows, start: int, stop: int, end: int) -> np.ndarray:
 def log_softmax(logits: np.ndarray) -> np.ndarray:
     shifted = logits - logits.max(-1, keepdims=True)
     return shifted - np.log(np.exp(shifted).sum(-1, keepdims=True))
-
-
-def average(votes: Sequence[np.ndarray]) -> np.ndarray:
-    """The mean of the votes [epochs, 5] that each epoch has. A vote is NaN where it has nothing to say."""
-    stack = np.stack(votes)
-    with np.errstate(invalid="ignore"):
-        return np.nansum(stack, 0) / (~np.isnan(stack)).sum(0, dtype=np.float32)

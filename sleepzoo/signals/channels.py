@@ -1,16 +1,14 @@
 """Choosing which signals feed a model."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.recording import Recording, Signal, Span
 from sleepzoo.io.channel_labels import KINDS, Label, is_other_unit, parse_label
 from sleepzoo.io.text import fold
-
-# What a user may give for one kind of channel.
-Names = str | Sequence[str] | None
+from sleepzoo.signals.options import Names
 
 # Best first; "" is a lead that names no electrode. The AASM recommends central, then frontal, then occipital leads.
 ELECTRODES = {
@@ -36,13 +34,17 @@ class Lead:
     reference: Signal | None = None
 
     @property
+    def signals(self) -> tuple[Signal, ...]:
+        return (self.signal, self.reference) if self.reference else (self.signal,)
+
+    @property
     def name(self) -> str:
         return self.signal.label + (f" - {self.reference.label}" if self.reference else "")
 
     @property
     def sites(self) -> list[str]:
         """The electrode and what it is measured against, in lower case; empty if the labels do not name them."""
-        labels = [_parse(signal) for signal in (self.signal, self.reference) if signal]
+        labels = [_parse(signal) for signal in self.signals]
         if not all(label.electrode for label in labels):
             return []
         # A reference that both signals share cancels out.
@@ -79,34 +81,6 @@ def split_input(spec: str) -> tuple[str, list[str]]:
     return kind, labels.split("|") if labels else []
 
 
-def choose_leads(
-    recording: Recording,
-    inputs: Sequence[str],
-    any_channels: bool,
-    wanted: Mapping[str, Sequence[str]],
-    usable_share: UsableShare,
-) -> list[list[Lead]]:
-    """One list of leads for each run of the model; the runs are averaged."""
-    if recording.positional:
-        return _by_position(recording, inputs, any_channels, wanted)
-    kinds = [split_input(spec)[0] for spec in inputs]
-    named = {
-        kind: [find_lead(recording, kind, name) for name in names]
-        for kind, names in wanted.items()
-        if any_channels or kind in kinds
-    }
-    main_kind = kinds[0]
-    if any_channels and any(named.values()):
-        leads = [lead for each in named.values() for lead in each]
-        if not named.get(main_kind):
-            leads.insert(0, _best(recording, inputs[0], leads, usable_share))
-        return [leads]
-    # Several names for a model's one main input are derivations to run it on in turn.
-    if kinds.count(main_kind) == 1 and named.get(main_kind):
-        return [_fill(recording, inputs, named | {main_kind: [lead]}, usable_share) for lead in named[main_kind]]
-    return [_fill(recording, inputs, named, usable_share)]
-
-
 def candidate_leads(recording: Recording, kind: str) -> Iterator[Lead]:
     """Every lead of a kind that the recording has or that can be derived from it, best first, by labels alone."""
     if kind == "other":
@@ -140,7 +114,7 @@ def find_lead(recording: Recording, kind: str, name: str) -> Lead:
     lead = _match(recording, kind, name)
     if lead is None:
         raise SleepzooError(f"{recording.name} has no channel {name!r}. {_inventory(recording)}")
-    for signal in filter(None, (lead.signal, lead.reference)):
+    for signal in lead.signals:
         if signal.fault:
             raise SleepzooError(f"Channel {signal.label!r} of {recording.name} cannot be used: {signal.fault}.")
         if kind != "other" and signal.rate < MIN_RATE:
@@ -150,39 +124,6 @@ def find_lead(recording: Recording, kind: str, name: str) -> Lead:
     if lead.reference and lead.reference.rate != lead.signal.rate:
         raise SleepzooError(f"{name} cannot be derived: its two signals have different rates.")
     return lead
-
-
-def _fill(
-    recording: Recording, inputs: Sequence[str], named: Mapping[str, list[Lead]], usable_share: UsableShare
-) -> list[Lead]:
-    """A lead for each input: the next named one of its kind, or else the best that is left."""
-    kinds = [split_input(spec)[0] for spec in inputs]
-    for kind, given in named.items():
-        if len(given) > kinds.count(kind):
-            raise SleepzooError(
-                f"The model takes {kinds.count(kind)} {kind.upper()} channel(s); {len(given)} were named."
-            )
-    waiting = {kind: list(given) for kind, given in named.items()}
-    leads: list[Lead] = []
-    for kind, spec in zip(kinds, inputs, strict=True):
-        leads.append(waiting[kind].pop(0) if waiting.get(kind) else _best(recording, spec, leads, usable_share))
-    return leads
-
-
-def _by_position(
-    recording: Recording, inputs: Sequence[str], any_channels: bool, wanted: Mapping[str, Sequence[str]]
-) -> list[list[Lead]]:
-    if any(wanted.values()):
-        raise SleepzooError("An array's rows have no names to choose by. Pass `labels` as well.")
-    kinds = [split_input(spec)[0] for spec in inputs]
-    if any_channels or len(inputs) == 1:
-        leads = [Lead(kinds[0], signal) for signal in recording.signals]
-        return [leads] if any_channels else [[lead] for lead in leads]
-    if len(recording.signals) != len(inputs):
-        raise SleepzooError(
-            f"The model takes {len(inputs)} rows ({', '.join(inputs)}); the array has {len(recording.signals)}."
-        )
-    return [[Lead(kind, signal) for kind, signal in zip(kinds, recording.signals, strict=True)]]
 
 
 def _match(recording: Recording, kind: str, name: str) -> Lead | None:
@@ -230,7 +171,7 @@ def _is_understood(name: str) -> bool:
     return dashes <= bool(parse_label(name).reference)
 
 
-def _best(recording: Recording, spec: str, taken: list[Lead], usable_share: UsableShare) -> Lead:
+def best_lead(recording: Recording, spec: str, taken: list[Lead], usable_share: UsableShare) -> Lead:
     """The first candidate that is usable nearly all night, or else the one that is usable longest."""
     kind, labels = split_input(spec)
     matches = (_match(recording, kind, label) for label in labels)
@@ -308,7 +249,7 @@ def _label(signal: Signal) -> Label:
 def _is_usable(lead: Lead) -> bool:
     return all(
         not signal.fault and signal.rate == lead.signal.rate and (lead.kind == "other" or signal.rate >= MIN_RATE)
-        for signal in filter(None, (lead.signal, lead.reference))
+        for signal in lead.signals
     )
 
 

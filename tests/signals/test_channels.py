@@ -7,7 +7,7 @@ import pytest
 from sleepzoo import SleepzooError, SleepzooWarning
 from sleepzoo.io.channel_labels import parse_label
 from sleepzoo.io.recordings import open_recording
-from sleepzoo.signals.channels import choose_leads
+from sleepzoo.signals.channels import best_lead
 from sleepzoo.signals.loading import Loader
 from support import channel, eeg, write_edf
 
@@ -200,4 +200,4 @@ def test_the_choice_in_a_real_nox_file(shared):
 def test_a_better_lead_is_not_given_up_for_a_few_epochs(other_share, expected):
     recording = open_recording(np.stack([EEG, EEG]), 100, ["O1-M2", "C4-M1"])
     shares = {"C4-M1": 0.8, "O1-M2": other_share}
-    assert choose_leads(recording, ["eeg"], False, {}, lambda lead: shares[lead.name])[0][0].name == expected
+    assert best_lead(recording, "eeg", [], lambda lead: shares[lead.name]).name == expected
