@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.domain.statistics import Moment
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.runtime.advice import advise_on_inputs, advise_on_options
 from sleepzoo.runtime.model import Model, load_bundle
@@ -82,7 +82,7 @@ def embed(
         eeg=eeg, eog=eog, emg=emg, unit=unit, rate=rate, labels=labels, lights_off=lights_off, lights_on=lights_on
     )
     loaded, loader = load_bundle(model, "An embedding"), open_loader(recording, options)
-    in_bed = loader.part(*loader.lights())
+    in_bed = loader.in_bed()
     leads = only_lead_set(in_bed, loaded, "An embedding")
     advise_on_inputs(Voter(loaded, [leads]), in_bed)
     advise_on_options([Voter(loaded, [leads])], in_bed)

@@ -33,6 +33,7 @@ from sleepzoo.zoo.config import Config
 from sleepzoo.zoo.defaults import DEFAULT_MODEL
 from sleepzoo.zoo.locating import as_declared, catalogue_entry, locate
 from sleepzoo.zoo.registry import not_one_model
+from sleepzoo.zoo.run_folder import warn_of_unfinished_run
 
 TOLERANCE = 1e-4
 # Another processor rounds differently; a wrong model is off by far more than this.
@@ -306,6 +307,7 @@ def load(model: PathLike | Model | None = None, *, threads: int | None = None) -
         return EnsembleModel(lineup, [load_one(each, "A place in an ensemble", threads) for each in lineup.members])
     loaded = Model(obtain(model), threads)
     loaded.config = as_declared(model, loaded.config)
+    warn_of_unfinished_run(loaded.path)
     return loaded
 
 

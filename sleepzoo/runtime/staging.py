@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import SleepzooError, log, noting_warnings
 from sleepzoo.domain.hypnogram import Hypnogram, labels_of, likeliest
-from sleepzoo.domain.statistics import Moment
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.runtime.advice import advise_on_inputs, advise_on_options, advise_on_result
 from sleepzoo.runtime.model import BundleModel, Model, Models, load_all, load_bundle, members_of
@@ -155,7 +155,9 @@ def stage_recording(loader: Loader, models: Sequence[Model], stride: int | None 
     """Stage with each model, and average. An ensemble has one vote, which is the mean of its members' votes."""
     loader.reads_ahead = all(network.has_spare_threads for network in members_of(models))
     with noting_warnings() as raised:
-        in_bed, provenance = loader.part(*loader.lights()), dict[str, Any](sleepzoo=__version__, models=[])
+        in_bed, provenance = loader.in_bed(), dict[str, Any](sleepzoo=__version__, models=[])
+        if loader.lights:
+            provenance |= {"lights": list(loader.lights), "lights_source": loader.lights.source}
         panels = [_choose_voters(in_bed, model, stride, provenance) for model in models]
         results = by_parts(loader, in_bed, lambda part: _vote(part, panels))
         probabilities = results["probabilities"]
@@ -172,7 +174,7 @@ def stage_recording(loader: Loader, models: Sequence[Model], stride: int | None 
 
 def explain_recording(loader: Loader, model: Model) -> tuple[ByEpoch, list[LoadedSignal]]:
     """Give the model's explanations, and the signals that they are of."""
-    bundle, in_bed = load_bundle(model, "An explanation"), loader.part(*loader.lights())
+    bundle, in_bed = load_bundle(model, "An explanation"), loader.in_bed()
     leads = only_lead_set(in_bed, bundle, "An explanation")
     arrays, signals = gather(loader, in_bed, bundle.pipeline, leads), loader.load_set(leads, bundle.rate)
     if not arrays:
@@ -182,6 +184,7 @@ def explain_recording(loader: Loader, model: Model) -> tuple[ByEpoch, list[Loade
 
 
 def only_lead_set(loader: Loader, model: BundleModel, purpose: str) -> LeadSet:
+    model.config.refuse_imported(purpose)
     leads, *others = loader.choose(model.channels, model.rate)
     if others:
         raise SleepzooError(f"{purpose} is of one derivation; name only one.")

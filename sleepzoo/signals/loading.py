@@ -4,13 +4,14 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError, log
 from sleepzoo.domain.hypnogram import Hypnogram
+from sleepzoo.domain.lights import Lights, lights_for
 from sleepzoo.domain.recording import Recording, Signal, Span
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.io.channel_labels import microvolts_per
@@ -62,19 +63,17 @@ class Loader:
         part._limits, part._loaded, part._shares = (max(start, earliest), min(stop, latest)), {}, {}
         return part
 
-    def lights(self) -> Span:
-        """Give lights-off and lights-on in seconds from the start. One that is not known is infinitely far away."""
-        from sleepzoo.domain.statistics import _seconds, usable_lights
+    @cached_property
+    def lights(self) -> Lights:
+        """The lights of the options, or else those that the recording states."""
+        stated = {"models": [{}], "lights": self.recording.lights}
+        epochs = Hypnogram(["W"] * self.epochs, onset=self.onset, start=self.recording.start, provenance=stated)
+        return lights_for(epochs, self.options.lights_off, self.options.lights_on)
 
-        given = self.options.lights_off, self.options.lights_on
-        if given == (None, None):
-            return -math.inf, math.inf
-        from sleepzoo.domain.errors import collecting_warnings
-
-        night = Hypnogram(["W"] * self.epochs, onset=self.onset, start=self.recording.start)
-        with collecting_warnings():
-            off, on = usable_lights(night, *given)
-        return -math.inf if off is None else _seconds(night, off), math.inf if on is None else _seconds(night, on)
+    def in_bed(self) -> "Loader":
+        """Make a loader for the epochs between the lights. With no lights, that is this loader."""
+        off, on = self.lights
+        return self.part(-math.inf if off is None else off, math.inf if on is None else on)
 
     def choose(self, strategy: ChannelStrategy, rate: int) -> list[LeadSet]:
         """Choose the leads for each run of a model, and report what was assumed in reading them."""

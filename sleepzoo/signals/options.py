@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from datetime import datetime, time
 
+from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.io.channel_labels import KINDS, microvolts_per
 
@@ -24,8 +24,8 @@ class ReadingOptions:
     rate: float | None = None
     labels: Sequence[str] = ()
     # These take the place of the lights that the recording states.
-    lights_off: float | str | time | datetime | None = None
-    lights_on: float | str | time | datetime | None = None
+    lights_off: Moment = None
+    lights_on: Moment = None
     # Stage the epochs that fail the quality checks too.
     stage_all: bool = False
     # How to read the recording's scoring, such as "rk,step=5".
