@@ -20,7 +20,7 @@ class NormAndActivate(nn.GroupNorm):
         super().__init__(max(2, width // 16), width)
 
     def forward(self, features: Tensor) -> Tensor:
-        if not (torch.jit.is_tracing() and features.dim() == 4):
+        if not ((torch.jit.is_tracing() or torch.compiler.is_compiling()) and features.dim() == 4):
             return functional.leaky_relu(super().forward(features), SLOPE)
         # The same sums, with the scale and the offset as a convolution of each feature alone. ONNX Runtime then does
         # those and the activation in one pass, where it would make three.
