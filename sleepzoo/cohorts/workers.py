@@ -1,53 +1,132 @@
 """Running a function over many items in other processes, on this machine or on a Dask cluster."""
 
+import glob
 import logging
 import os
+import signal
 import sys
 import threading
 import time
+import traceback
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from sleepzoo.domain.errors import SleepzooError, log, require_extra
 from sleepzoo.startup import prepare_to_stage
 
-CONNECT_SECONDS, POLL_SECONDS, REMINDER_SECONDS = 10, 0.1, 60
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+
+CONNECT_SECONDS, POLL_SECONDS, REMINDER_SECONDS, SECONDS_TO_STOP = 10, 0.1, 60, 3
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def in_processes(
-    function: Callable[[Item], Result], items: Sequence[Item], processes: int
+    function: Callable[[Item], Result], items: Sequence[Item], processes: int, *, may_fork: bool = False
 ) -> Generator[tuple[int, Result | SleepzooError], None, None]:
-    """Each item's index and result as they come, or an error where its worker was lost."""
-    import multiprocessing
-    from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
+    """Yield each item's index and result as they finish. A worker that dies costs only its own item.
 
-    lost = SleepzooError(
-        "A worker process died before this night was done, perhaps for lack of memory. Run again with fewer --jobs."
-    )
-    # A fork would copy ONNX Runtime's threads in mid-step, so each worker starts afresh.
-    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _start_worker)
-    try:
-        futures = {}
-        with _main_module_hidden(), suppress(BrokenExecutor):
-            for index, item in enumerate(items):
-                futures[pool.submit(function, item)] = index
-        for future in as_completed(futures):
-            yield futures[future], lost if isinstance(future.exception(), BrokenExecutor) else future.result()
-        yield from ((index, lost) for index in range(len(futures), len(items)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    That item's result is an error that says so. An exception from `function` is raised here. The standard library's
+    pool is not used, since one death ends all its work, and on Windows it takes at most 61 workers.
+    """
+    import multiprocessing
+    from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+
+    if multiprocessing.current_process().daemon or getattr(sys, "frozen", False):
+        # Such a process cannot start workers.
+        yield from enumerate(map(function, items))
+        return
+    waiting, running = deque(enumerate(items)), {}
+    with ThreadPoolExecutor(processes) as threads, ExitStack() as stack:
+
+        def new_worker() -> _Worker:
+            return stack.enter_context(closing(_Worker(may_fork)))
+
+        idle = [new_worker() for _ in items[:processes]]
+        while waiting or running:
+            while waiting and len(running) < processes:
+                (index, item), worker = waiting.popleft(), idle.pop() if idle else new_worker()
+                running[threads.submit(worker.call, function, item)] = index, worker
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                index, worker = running.pop(future)
+                idle += [worker] if worker.process.is_alive() else []
+                yield index, future.result()
+
+
+class _Worker:
+    """A process that runs one call at a time."""
+
+    def __init__(self, may_fork: bool) -> None:
+        import multiprocessing
+
+        # A fork saves the imports. It is safe only on Linux, and with no other thread whose locks it would copy.
+        forks = may_fork and sys.platform == "linux" and len(glob.glob("/proc/self/task/*")) == 1
+        context = multiprocessing.get_context("fork") if forks else multiprocessing.get_context("spawn")
+        self._connection, theirs = context.Pipe()
+        self.process = context.Process(target=_serve, args=(theirs,), daemon=True)
+        with _main_module_hidden(), theirs:
+            self.process.start()
+
+    def call(self, function: Callable[[Item], Result], item: Item) -> Result | SleepzooError:
+        try:
+            self._connection.send((function, item))
+            result, error = self._connection.recv()
+        except (EOFError, OSError):
+            self.process.join()
+            return SleepzooError(_cause_of_death(self.process.exitcode or 0))
+        if error:
+            raise error
+        return result
+
+    def close(self) -> None:
+        self.process.terminate()
+        self.process.join(SECONDS_TO_STOP)
+        self.process.kill()
+        self.process.join()
+
+
+def _cause_of_death(code: int) -> str:
+    if code == -getattr(signal, "SIGKILL", 9):
+        return "The worker process was killed, perhaps for lack of memory. Run again with fewer --jobs."
+    cause = signal.strsignal(-code) if code < 0 else f"exit code {code}"
+    return f"The worker process crashed ({cause}). The file may be damaged, so that it cannot be read."
+
+
+def _serve(connection: "Connection") -> None:
+    prepare_to_stage()
+    # Ctrl-C is for the parent. It then ends the workers, which leave by an exception and so remove their drafts.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    with suppress(EOFError, BrokenPipeError):
+        while True:
+            function, item = connection.recv()
+            try:
+                answer = function(item), None
+            except Exception as error:
+                error.add_note(f"In a worker process:\n{traceback.format_exc()}")
+                answer = None, error
+            connection.send(answer)
+
+
+def _exit_with_parent() -> None:
+    import multiprocessing
+
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def on_dask(
     function: Callable[[Item], Result], items: Sequence[Item], address: str
 ) -> Generator[tuple[int, Result | SleepzooError], None, None]:
     """Like `in_processes`. If the scheduler stops, each unfinished item gets an error that says so."""
-    stopped = SleepzooError(f"The Dask scheduler at {address} stopped before this night was done. Run again to go on.")
+    stopped = SleepzooError(f"The Dask scheduler at {address} stopped before this night was done. Run again to finish.")
     unfinished = set(range(len(items)))
     with _client(address) as client:
         for index, result in _dask_results(client, function, items, address):
@@ -59,7 +138,7 @@ def on_dask(
 def _dask_results(
     client: Any, function: Callable[[Item], Result], items: Sequence[Item], address: str
 ) -> Generator[tuple[int, Result | SleepzooError], None, None]:
-    """Ends early if the scheduler stops."""
+    """Yield the results, and end early if the scheduler stops."""
     try:
         pending = {index: client.submit(function, item, pure=False) for index, item in enumerate(items)}
     except Exception:
@@ -95,7 +174,7 @@ def _client(address: str) -> Iterator[Any]:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise SleepzooError(f"No Dask scheduler answers at {address}: {error}") from error
-    # Dask logs a lost connection with a traceback, where one message says all.
+    # Dask logs a lost connection with a traceback, but one message is enough.
     levels = {logger: logger.level for logger in map(logging.getLogger, ("distributed", "distributed.client"))}
     for logger in levels:
         logger.setLevel(logging.CRITICAL)
@@ -109,7 +188,7 @@ def _client(address: str) -> Iterator[Any]:
 
 
 def _count_workers(client: Any) -> int | None:
-    """None if the scheduler does not answer."""
+    """Count the workers, or return None if the scheduler does not answer."""
     try:
         return len(client.nthreads()) if client.status == "running" else None
     except Exception:  # What a closing client raises depends on how far it has come.
@@ -118,9 +197,9 @@ def _count_workers(client: Any) -> int | None:
 
 @contextmanager
 def _main_module_hidden() -> Iterator[None]:
-    """A new worker imports the caller's script, which without a `__main__` guard would start the cohort again.
+    """Keep a new worker from importing the caller's script.
 
-    Workers need nothing from it, and they start sooner without it.
+    Without a `__main__` guard that would start the cohort again, and workers need nothing from it.
     """
     main = sys.modules["__main__"]
     sys.modules["__main__"] = ModuleType("__main__")
@@ -128,21 +207,3 @@ def _main_module_hidden() -> Iterator[None]:
         yield
     finally:
         sys.modules["__main__"] = main
-
-
-def _start_worker() -> None:
-    prepare_to_stage()
-    _die_with_parent()
-
-
-def _die_with_parent() -> None:
-    import multiprocessing
-    import signal
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()

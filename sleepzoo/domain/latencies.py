@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sleepzoo.domain.hypnogram import DOUBTFUL_BELOW, Hypnogram, model_labelled
+from sleepzoo.domain.hypnogram import Hypnogram, model_labelled
 from sleepzoo.domain.lights import Lights
 from sleepzoo.domain.stages import EPOCH_MINUTES, N1, N2, N3, REM, stretches_of
 
@@ -18,7 +18,8 @@ LATENCIES = {
     "n2_latency_min": ("N2 latency", [N2]),
     "n3_latency_min": ("N3 latency", [N3]),
 }
-LONGEST_SHORT_RUN_EPOCHS = 6
+# On the training night, short runs below this mean probability were more often wrong than right.
+LONGEST_SHORT_RUN_EPOCHS, LEAST_PROBABILITY = 6, 0.8
 # Scorers too differ by a few minutes, so a smaller change is not worth a warning.
 SMALLEST_CHANGE_MINUTES = 5
 
@@ -75,4 +76,4 @@ def doubtful_latencies(hypnogram: Hypnogram, lights: Lights) -> list[DoubtfulLat
 
 def _is_short_and_doubtful(probability: np.ndarray, unchecked: np.ndarray) -> bool:
     is_short = len(probability) <= LONGEST_SHORT_RUN_EPOCHS
-    return bool(is_short and unchecked.all() and probability.mean() < DOUBTFUL_BELOW)
+    return bool(is_short and unchecked.all() and probability.mean() < LEAST_PROBABILITY)

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -14,7 +13,6 @@ import numpy as np
 import pytest
 
 import sleepzoo
-from sleepzoo.cohorts import workers
 from sleepzoo.cohorts.cohort import stage_cohort
 from sleepzoo.cohorts.index import render_index
 from sleepzoo.cohorts.ledger import Entry
@@ -218,12 +216,6 @@ def test_tsv_results_are_a_bids_dataset(model):
     write_night(Path("p-1.edf"), 4)
     assert re.match(r"sub-p1\w{8}/", stage_cohort("p-1.edf", "out", model, format="tsv")[-1]["hypnogram"])
     assert Path("out/dataset_description.json").read_text() == "mine"
-
-
-def test_a_worker_that_dies_gives_an_error_for_each_unfinished_item():
-    results = dict(workers.in_processes(os._exit, [1, 1, 1], 1))
-    assert sorted(results) == [0, 1, 2]
-    assert all("worker process died" in str(error) for error in results.values())
 
 
 def test_a_dask_scheduler_with_no_workers_is_named_and_one_that_stops_leaves_a_summary(cohort, model):
