@@ -27,6 +27,7 @@ SIMULATED = {
 }
 REAL = {
     "accuracy": "accuracy",
+    "long_day": "long_day",
     "shortest": "choosing",
     "doubt": "review_page",
     "step_accuracy": "edge_devices",

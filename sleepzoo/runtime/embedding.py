@@ -11,6 +11,7 @@ from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.runtime.advice import advise_on_inputs, advise_on_options
 from sleepzoo.runtime.model import Model, load_bundle
+from sleepzoo.runtime.parts import Parts
 from sleepzoo.runtime.pipeline import EXPLAIN, Graph
 from sleepzoo.runtime.sessions import Arrays, Session
 from sleepzoo.runtime.staging import gather, only_lead_set
@@ -82,16 +83,16 @@ def embed(
         eeg=eeg, eog=eog, emg=emg, unit=unit, rate=rate, labels=labels, lights_off=lights_off, lights_on=lights_on
     )
     loaded, loader = load_bundle(model, "An embedding"), open_loader(recording, options)
-    in_bed = loader.in_bed()
-    leads = only_lead_set(in_bed, loaded, "An embedding")
-    advise_on_inputs(Voter(loaded, [leads]), in_bed)
-    advise_on_options([Voter(loaded, [leads])], in_bed)
+    parts = Parts(loader)
+    leads = only_lead_set(parts.main, loaded, "An embedding")
+    advise_on_inputs(Voter(loaded, [leads]), parts.main)
+    advise_on_options([Voter(loaded, [leads])], parts.main)
     # The features leave the graphs as one more explanation, which the pipeline collects by epoch.
     if context:
         pipeline = replace(loaded.pipeline, context=_context_with_features(loaded))
     else:
         pipeline = replace(loaded.pipeline, encoder=_encoder_with_features(loaded.pipeline.encoder))
-    if (features := gather(loader, in_bed, pipeline, leads).get("features")) is None:
+    if (features := gather(parts, pipeline, leads).get("features")) is None:
         raise SleepzooError(f"No epoch of {loader.recording.name} is usable.")
     return features
 

@@ -198,7 +198,7 @@ class SingleModel(Model, ABC):
     ) -> np.ndarray:
         """Give [epochs, 5], with NaN for the epochs that are not usable.
 
-        The recording is normalised by the `measured` epochs, where the model allows a choice.
+        A bundle normalises by the `measured` epochs. An exported file normalises by all that it is given.
         """
 
 

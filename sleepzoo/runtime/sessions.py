@@ -63,16 +63,16 @@ def check_graph(graph: bytes, source: str) -> None:
         model = onnx.load_model_from_string(graph)
     except Exception as error:
         raise SleepzooError(f"{source} is not an ONNX model.") from error
-    for part in _messages(model):
+    for part in messages_in(model):
         if isinstance(part, onnx.TensorProto) and (part.external_data or part.data_location):
             raise SleepzooError(f"{source} refers to external data. A model may not read other files.")
         if isinstance(part, onnx.NodeProto) and part.domain not in ("", "ai.onnx"):
             raise SleepzooError(f"{source} uses {part.domain}.{part.op_type}, which is not a standard operator.")
 
 
-def _messages(message: Any) -> Iterator[Any]:
+def messages_in(message: Any) -> Iterator[Any]:
     yield message
     for field, value in message.ListFields():
         if field.message_type is not None:
             for child in [value] if hasattr(value, "ListFields") else value:
-                yield from _messages(child)
+                yield from messages_in(child)

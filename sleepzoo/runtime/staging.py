@@ -1,6 +1,7 @@
 """Staging one recording with one model or several."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import SleepzooError, log, noting_warnings
 from sleepzoo.domain.hypnogram import Hypnogram, labels_of, likeliest
+from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.runtime.advice import advise_on_inputs, advise_on_options, advise_on_result
 from sleepzoo.runtime.model import BundleModel, Model, Models, load_all, load_bundle, members_of
-from sleepzoo.runtime.parts import ByEpoch, by_parts
+from sleepzoo.runtime.parts import ByEpoch, Parts
 from sleepzoo.runtime.pipeline import Pipeline
 from sleepzoo.runtime.voters import Voter
 from sleepzoo.signals import loading, quality
@@ -155,13 +157,15 @@ def stage_recording(loader: Loader, models: Sequence[Model], stride: int | None 
     """Stage with each model, and average. An ensemble has one vote, which is the mean of its members' votes."""
     loader.reads_ahead = all(network.has_spare_threads for network in members_of(models))
     with noting_warnings() as raised:
-        in_bed, provenance = loader.in_bed(), dict[str, Any](sleepzoo=__version__, models=[])
+        parts, provenance = Parts(loader), dict[str, Any](sleepzoo=__version__, models=[])
         if loader.lights:
             provenance |= {"lights": list(loader.lights), "lights_source": loader.lights.source}
-        panels = [_choose_voters(in_bed, model, stride, provenance) for model in models]
-        results = by_parts(loader, in_bed, lambda part: _vote(part, panels))
+        if parts.nights:
+            provenance["nights"] = _report_nights(parts.nights)
+        panels = [_choose_voters(parts.main, model, stride, provenance) for model in models]
+        results = parts.compute(partial(_vote, panels))
         probabilities = results["probabilities"]
-        advise_on_result(_signals(in_bed, panels), results["faults"], probabilities)
+        advise_on_result(_signals(parts.main, panels), results["faults"], probabilities)
     return Hypnogram(
         labels_of(likeliest(probabilities)),
         probabilities,
@@ -174,9 +178,9 @@ def stage_recording(loader: Loader, models: Sequence[Model], stride: int | None 
 
 def explain_recording(loader: Loader, model: Model) -> tuple[ByEpoch, list[LoadedSignal]]:
     """Give the model's explanations, and the signals that they are of."""
-    bundle, in_bed = load_bundle(model, "An explanation"), loader.in_bed()
-    leads = only_lead_set(in_bed, bundle, "An explanation")
-    arrays, signals = gather(loader, in_bed, bundle.pipeline, leads), loader.load_set(leads, bundle.rate)
+    bundle, parts = load_bundle(model, "An explanation"), Parts(loader)
+    leads = only_lead_set(parts.main, bundle, "An explanation")
+    arrays, signals = gather(parts, bundle.pipeline, leads), loader.load_set(leads, bundle.rate)
     if not arrays:
         is_usable = usable_in_all(signals).any()
         raise SleepzooError(f"{model.name} offers no explanation." if is_usable else "No epoch is usable.")
@@ -191,16 +195,24 @@ def only_lead_set(loader: Loader, model: BundleModel, purpose: str) -> LeadSet:
     return leads
 
 
-def gather(whole: Loader, in_bed: Loader, pipeline: Pipeline, leads: LeadSet) -> ByEpoch:
+def gather(parts: Parts, pipeline: Pipeline, leads: LeadSet) -> ByEpoch:
     """Run the graphs as staging does, and collect their explanations."""
 
-    def run(part: Loader) -> ByEpoch:
+    def run(part: Loader, is_night: np.ndarray) -> ByEpoch:
         signals, arrays = part.load_set(leads, pipeline.config.inputs.rate), ByEpoch()
         passed = np.all([signal.passed for signal in signals], 0)
-        probabilities = pipeline.predict([signal.waveform for signal in signals], passed, explanation=arrays)
-        return arrays | {"probabilities": probabilities}
+        pipeline.predict([signal.waveform for signal in signals], passed, None, arrays, passed & is_night)
+        return arrays
 
-    return {name: values for name, values in by_parts(whole, in_bed, run).items() if name != "probabilities"}
+    return parts.compute(run)
+
+
+def _report_nights(nights: Sequence[Loader]) -> list[list[float]]:
+    """Say where the nights were found, and give their starts and ends in seconds."""
+    spans = [[night.onset, night.onset + night.epochs * EPOCH_SECONDS] for night in nights]
+    hours = " and ".join(f"from {start / 3600:.1f} to {stop / 3600:.1f}" for start, stop in spans)
+    log.info(f"The recording also holds the day, so the sleep {hours} hours after its start is staged separately.")
+    return spans
 
 
 def _choose_voters(loader: Loader, model: Model, stride: int | None, provenance: dict[str, Any]) -> list[Voter]:
@@ -230,11 +242,11 @@ def _choose_voters(loader: Loader, model: Model, stride: int | None, provenance:
     return voters
 
 
-def _vote(loader: Loader, panels: Sequence[Sequence[Voter]]) -> ByEpoch:
+def _vote(panels: Sequence[Sequence[Voter]], loader: Loader, is_night: np.ndarray) -> ByEpoch:
     """Each panel is the voters of one model."""
 
     def mean_vote(stage_all: bool) -> np.ndarray:
-        return average([average([voter.vote(loader, stage_all) for voter in voters]) for voters in panels])
+        return average([average([voter.vote(loader, is_night, stage_all) for voter in voters]) for voters in panels])
 
     probabilities = mean_vote(False)
     # A second run fills the gaps, so that the epochs that passed the checks keep their stages.

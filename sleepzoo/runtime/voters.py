@@ -1,6 +1,5 @@
 """One network, with the leads that were chosen for it, giving its vote on each epoch."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -10,7 +9,7 @@ from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
 from sleepzoo.runtime.model import BundleModel, SingleModel
 from sleepzoo.signals.channels import Lead
 from sleepzoo.signals.loading import Loader
-from sleepzoo.signals.strategies import LeadSet, Run, leads_in
+from sleepzoo.signals.strategies import LeadSet, Run, Usable, leads_in
 from sleepzoo.zoo.cards import duration
 
 
@@ -35,8 +34,8 @@ class Voter:
         needed, usable = self.model.config.about.shortest_minutes, epochs * EPOCH_SECONDS / 60
         return f"it needs {duration(needed)} of usable signal, and there is only {duration(usable)}"
 
-    def vote(self, loader: Loader, stage_all: bool = False) -> np.ndarray:
-        """Give [epochs, 5]. Epochs that fail the checks are NaN, unless `stage_all` is set."""
+    def vote(self, loader: Loader, is_night: np.ndarray, stage_all: bool) -> np.ndarray:
+        """Give [epochs, 5], normalised by the night. Epochs that fail the checks are NaN unless `stage_all`."""
         model = self.model
 
         def usable(lead: Lead) -> np.ndarray:
@@ -45,20 +44,24 @@ class Voter:
         def run(leads: LeadSet) -> np.ndarray:
             signals = loader.load_set(leads, model.rate)
             passed = np.all([signal.passed for signal in signals], 0)
-            return model.run([signal.waveform for signal in signals], passed | stage_all, self.stride, passed)
+            return model.run(
+                [signal.waveform for signal in signals], passed | stage_all, self.stride, passed & is_night
+            )
 
         if isinstance(model, BundleModel) and model.channels.encodes_apart and len(self.leads) > 1:
-            return model.channels.vote(self.lead_sets, self._encoding_once(model, loader, usable), usable)
+            return model.channels.vote(self.lead_sets, self._encoding_once(model, loader, is_night, usable), usable)
         return model.channels.vote(self.lead_sets, run, usable)
 
-    def _encoding_once(self, model: BundleModel, loader: Loader, usable: Callable[[Lead], np.ndarray]) -> Run:
+    def _encoding_once(self, model: BundleModel, loader: Loader, is_night: np.ndarray, usable: Usable) -> Run:
         """Encoding takes most of the time, so each lead is encoded once, however many runs it is in."""
 
         @cache
         def encode(place: int, lead: Lead) -> np.ndarray:
             alone = tuple(lead if at == place else None for at in range(len(model.channels.inputs)))
             signals = loader.load_set(alone, model.rate)
-            blocks = model.pipeline.encodings([each.waveform for each in signals], usable(lead), signals[0].passed)
+            blocks = model.pipeline.encodings(
+                [each.waveform for each in signals], usable(lead), signals[place].passed & is_night
+            )
             return np.concatenate([block[:, place] for block in blocks])
 
         def run(leads: LeadSet) -> np.ndarray:

@@ -16,7 +16,7 @@ from sleepzoo.domain.recording import Recording, Signal, Span
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.io.channel_labels import microvolts_per
 from sleepzoo.io.recordings import open_recording
-from sleepzoo.signals.channels import GOOD_SHARE, Lead
+from sleepzoo.signals.channels import GOOD_SHARE, Lead, UsableShare
 from sleepzoo.signals.lead_reader import BEYOND_DOUBT, PLAUSIBLE_RANGE, USUAL_RANGE, LoadedSignal, read_lead  # noqa: F401
 from sleepzoo.signals.options import ReadingOptions
 from sleepzoo.signals.strategies import AnyChannels, ChannelStrategy, LeadSet, leads_in
@@ -39,7 +39,7 @@ class Loader:
         self._limits: Span | None = None
         self._loaded: dict[tuple[Lead, int], LoadedSignal] = {}
         self._shares: dict[Lead, float] = {}
-        self._announced: set[Lead] = set()
+        self._reported: set[str] = set()
 
     def with_channels(self, **names: Sequence[str]) -> "Loader":
         """Make a loader that has other names for `eeg`, `eog` or `emg`, and shares what this one has read."""
@@ -77,17 +77,22 @@ class Loader:
 
     def choose(self, strategy: ChannelStrategy, rate: int) -> list[LeadSet]:
         """Choose the leads for each run of a model, and report what was assumed in reading them."""
-        lead_sets = strategy.choose(self.recording, self.options.channels, partial(self._usable_share, rate=rate))
+        lead_sets = strategy.choose(self.recording, self.options.channels, self.usable_share(rate))
+        notes = [
+            f"{lead.name} is usable in only {share:.0%} of the epochs."
+            for lead, share in self._shares.items()
+            if share < GOOD_SHARE
+        ]
         for lead in leads_in(lead_sets):
-            # Several models may ask for one lead, each at its own rate.
-            if lead in self._announced:
-                continue
-            self._announced.add(lead)
-            for note in self.load(lead, rate).notes:
-                log.info(note)
+            notes += self.load(lead, rate).notes
             label = lead.signal.label
             if sum(signal.label == label for signal in self.recording.signals) > 1:
-                log.info(f"Several channels are labelled {label!r}; '{label}#2' names the second.")
+                notes.append(f"Several channels are labelled {label!r}; '{label}#2' names the second.")
+        # Several models may ask for one lead.
+        for note in notes:
+            if note not in self._reported:
+                self._reported.add(note)
+                log.info(note)
         return lead_sets
 
     def signals(self, strategy: ChannelStrategy, rate: int) -> list[list[LoadedSignal]]:
@@ -123,13 +128,17 @@ class Loader:
     def already_read(self) -> list[LoadedSignal]:
         return list(self._loaded.values())
 
-    def _usable_share(self, lead: Lead, rate: int) -> float:
-        if lead not in self._shares:
-            self._shares[lead] = float(self.load(lead, rate).passed.mean())
-            if self._shares[lead] < GOOD_SHARE:
-                log.info(f"{lead.name} is usable in only {self._shares[lead]:.0%} of the epochs.")
-                del self._loaded[lead, rate]
-        return self._shares[lead]
+    def usable_share(self, rate: int) -> UsableShare:
+        """Make the function by which leads are compared. It keeps the samples of a good lead only."""
+
+        def share(lead: Lead) -> float:
+            if lead not in self._shares:
+                self._shares[lead] = float(self.load(lead, rate).passed.mean())
+                if self._shares[lead] < GOOD_SHARE:
+                    del self._loaded[lead, rate]
+            return self._shares[lead]
+
+        return share
 
     def _limited(self, signal: Signal) -> Signal:
         if self._limits is None:

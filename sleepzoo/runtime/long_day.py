@@ -1,0 +1,72 @@
+"""Finding the nights in a recording that also holds the day. docs/staging.md describes the rule."""
+
+import numpy as np
+
+from sleepzoo.domain.errors import SleepzooError, collecting_warnings
+from sleepzoo.domain.stages import EPOCH_SECONDS, W
+from sleepzoo.runtime.model import load_one
+from sleepzoo.signals.loading import Loader
+
+HOUR = 3600 // EPOCH_SECONDS
+# A recording is staged as one night unless it is longer than the first, and has the second outside its nights.
+LONGEST_NIGHT, SHORTEST_DAY = 10 * HOUR, 3 * HOUR
+# A sleep period gains 1 for each epoch of sleep, and loses this much for each other epoch.
+WAKE_COST = 0.5
+# It ends when it has lost as much as in this many epochs of wake.
+LONGEST_AWAKENING = 3 * HOUR
+# It is a night if it has gained this much, and this share of what the best period gained.
+LEAST_SLEEP, LEAST_SHARE = HOUR, 1 / 3
+# Wake on each side is part of the night for up to this long, while its amplitude stays within these percentiles.
+LONGEST_MARGIN, NIGHT_PERCENTILES = HOUR, (2, 95)
+
+
+def find_nights(loader: Loader) -> list[range]:
+    """Give the epochs of each night. An ordinary night, or a recording with no EEG or no sleep, gives none."""
+    if loader.epochs <= LONGEST_NIGHT:
+        return []
+    # Whichever model is to stage, the default looks: it is quick, and it was trained on people who are up and awake.
+    model = load_one(None, "Finding the night")
+    try:
+        with collecting_warnings():
+            leads = model.channels.choose(loader.recording, loader.options.channels, loader.usable_share(model.rate))
+    except SleepzooError:
+        return []
+    (signal,) = loader.load_set(leads[0], model.rate)
+    stages = np.nan_to_num(model.run([signal.waveform], signal.passed, model.config.window)).argmax(1)
+    amplitudes = _amplitudes(signal.waveform.reshape(loader.epochs, -1))
+    nights = [_with_margins(period, amplitudes, signal.passed) for period in sleep_periods(stages != W)]
+    day = signal.passed.sum() - sum(signal.passed[night].sum() for night in nights)
+    return nights if day >= SHORTEST_DAY else []
+
+
+def sleep_periods(asleep: np.ndarray) -> list[range]:
+    """Find the long stretches that are mostly sleep. Naps and scattered mistakes are left out."""
+    gains: dict[range, float] = {}
+    start, stop, total, best = 0, 0, 0.0, 0.0
+    # The wake that is added at the end closes the last period.
+    for epoch, is_asleep in enumerate([*asleep.tolist(), *[False] * LONGEST_AWAKENING]):
+        total += 1 if is_asleep else -WAKE_COST
+        if total > best:
+            stop, best = epoch + 1, total
+        elif total <= max(best - LONGEST_AWAKENING * WAKE_COST, 0):
+            if best >= LEAST_SLEEP:
+                gains[range(start, stop)] = best
+            start, total, best = epoch + 1, 0.0, 0.0
+    return [period for period, gain in gains.items() if gain >= LEAST_SHARE * max(gains.values())]
+
+
+def _with_margins(period: range, amplitudes: np.ndarray, passed: np.ndarray) -> range:
+    """Add the quiet wake before and after sleep, which the nights that models learn from have too."""
+    low, high = np.percentile(amplitudes[period][passed[period]], NIGHT_PERCENTILES, axis=0)
+    scores = np.where(((low <= amplitudes) & (amplitudes <= high)).all(1), 1, -1)
+    before, after = (
+        int(np.cumsum([0, *side[:LONGEST_MARGIN]]).argmax())
+        for side in (scores[: period.start][::-1], scores[period.stop :])
+    )
+    return range(period.start - before, period.stop + after)
+
+
+def _amplitudes(epochs: np.ndarray) -> np.ndarray:
+    """[epochs, 2]: the size of the waveform, which slow waves set, and of its slope, which muscle sets."""
+    blocks = (epochs[first : first + HOUR] for first in range(0, len(epochs), HOUR))
+    return np.concatenate([np.stack([block.std(1), np.diff(block).std(1)], 1) for block in blocks])
