@@ -10,9 +10,18 @@ KINDS = ("eeg", "eog", "emg")
 SCALP = r"(?:fp|af|fc|ft|cp|tp|po|f|c|t|p|o)(?:10|[1-9]|z)"
 SITE = rf"(?:{SCALP}|[am][12]|e[12]|loc|roc|chin[123zlrac]?)"
 SYNONYMS = {"a1": "m1", "a2": "m2", "loc": "e1", "roc": "e2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
+# Other names of the mastoids and the ears, and of the Bitbrain headband's two electrodes.
+MASTOID, LEFT, RIGHT = r"(?:mas(?:t(?:oid[a-z]*)?)?|ear(?:lobe)?|m)", r"(?:l|left|links)", r"(?:r|right|rechts)"
+ALIASES = {
+    "m1": rf"{LEFT}[ _.-]*{MASTOID}|{MASTOID}[ _.(-]*{LEFT}|mast(?:oid)?[ _-]*1|lpa",
+    "m2": rf"{RIGHT}[ _.-]*{MASTOID}|{MASTOID}[ _.(-]*{RIGHT}|mast(?:oid)?[ _-]*2|rpa",
+    "af7": r"hb_1",
+    "af8": r"hb_2",
+}
 NOT_A_BRAIN_EYE_OR_CHIN = re.compile(
     r"(?<![a-z])(imp|ohm|ecg|ekg|sp[o0]2|sa[o0]2|oxi|ox(?![a-z])|pleth|puls|heart|resp|flow|snor|thor|abd|chest"
     r"|leg|tib|[lr]at(?![a-z])|plm|jambe|bein|arm|temp|status|trig|marker|event|qual|off(?![a-z])|et ?co2)"
+    r"|(?<![a-z])(imu|acc|gyr|ppg)"
     r"|[lr](leg|arm)|\dimp"
     # What headbands derive from an electrode and name after it: band powers and the quality of its contact.
     r"|(?<![a-z])(delta|theta|alpha|sigma|beta|gamma|pow|power|hsi|[ce]q)(?![a-z])"
@@ -36,12 +45,15 @@ class Label:
 
 @lru_cache(maxsize=4096)
 def parse_label(text: str) -> Label:
-    """Make sense of a label as any vendor spells it, such as "EEG C4-A1", "C3:M2", "LOC" or "Chin1"."""
+    """Read a label as any vendor spells it, such as "EEG C4-A1", "C3:M2", "LOC" or "Chin1"."""
     name = fold(text)
-    if NOT_A_BRAIN_EYE_OR_CHIN.search(name):
+    if is_other_signal(text):
         return Label("other")
     stated = next((kind for kind in KINDS if kind in name), "")
     rest = re.sub(r"eeg|eog|emg|psg", " ", name)
+    # "EMG LM" is leg movement.
+    for site, alias in ALIASES.items() if stated != "emg" else ():
+        rest = re.sub(rf"(?<![a-z])(?:{alias})(?![a-z0-9])", site, rest)
     sites = re.search(rf"(?<![a-z0-9])({SITE})(?:[\s\-:_/–]*({SITE}))?(?![0-9])(?![a-z]{{4}})", rest)
     if sites:
         electrode, reference = (SYNONYMS.get(site, site) for site in sites.groups(""))
@@ -60,8 +72,19 @@ def parse_label(text: str) -> Label:
     return Label(stated or "other")
 
 
+def is_other_signal(label: str) -> bool:
+    """Whether a label names something that is not EEG, EOG or chin EMG, such as ECG or an impedance."""
+    return bool(NOT_A_BRAIN_EYE_OR_CHIN.search(fold(label)))
+
+
+def sensor_of(label: str) -> tuple[str, int] | None:
+    """Split a net's label such as "E104" or "EEG A12" into its letter and number."""
+    found = re.fullmatch(r"(?:eeg[ _-]?)?([a-h])(\d{1,3})(?:-(?:v?ref|cz))?", fold(label))
+    return (found[1], int(found[2])) if found else None
+
+
 def microvolts_per(unit: str) -> float | None:
-    """The size of a unit of voltage, however it is spelt; None for anything else."""
+    """Give the size of a unit of voltage, however it is spelt. Any other unit gives None."""
     name = fold(unit.replace("Âµ", "u").replace("Î¼", "u")).replace("μ", "u").strip("[]()")
     name = re.sub(r"volts?$", "v", name.replace(" ", "").replace("-", ""))
     name = re.sub(r"^mi[ck]ro", "u", name).replace("milli", "m").replace("nano", "n")

@@ -8,7 +8,7 @@ import numpy as np
 from sleepzoo.domain.errors import log, warn
 from sleepzoo.domain.hypnogram import Hypnogram
 from sleepzoo.domain.stages import EPOCH_SECONDS, W
-from sleepzoo.io.channel_labels import NOT_A_BRAIN_EYE_OR_CHIN, is_same_derivation, parse_label
+from sleepzoo.io.channel_labels import is_other_signal, is_same_derivation, parse_label
 from sleepzoo.io.text import fold
 from sleepzoo.runtime.voters import Voter
 from sleepzoo.signals import plausibility, quality
@@ -83,14 +83,15 @@ def advise_on_confidence(mean: float, span: str = "") -> None:
 
 
 def doubts_about(signal: LoadedSignal) -> list[str]:
-    """A warning for each way in which a channel that is used as EEG is unlike one."""
-    lead, found = signal.lead, []
+    """Give a warning for each reason to doubt a lead that is staged."""
+    lead = signal.lead
+    found = [f"{lead.name} is marked as bad ({lead.bad}), yet it is staged. Check its signal."] if lead.bad else []
     if lead.kind != "eeg":
-        return []
+        return found
     label = fold(lead.signal.label)
     if re.search("ecg|ekg", label):
         found.append(f"The label of {lead.name} says ECG, yet it is staged as EEG. Do not trust the stages.")
-    elif "eeg" not in label and (NOT_A_BRAIN_EYE_OR_CHIN.search(label) or parse_label(label).kind == "emg"):
+    elif "eeg" not in label and (is_other_signal(label) or parse_label(label).kind == "emg"):
         found.append(f"The label of {lead.name} is not that of an EEG, yet it is staged as one.")
     return found + plausibility.doubts(
         plausibility.sample_epochs(signal.waveform, signal.passed), lead.name, lead.signal.rate

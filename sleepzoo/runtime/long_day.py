@@ -16,8 +16,9 @@ WAKE_COST = 0.5
 LONGEST_AWAKENING = 3 * HOUR
 # It is a night if it has gained this much, and this share of what the best period gained.
 LEAST_SLEEP, LEAST_SHARE = HOUR, 1 / 3
-# Wake on each side is part of the night for up to this long, while its amplitude stays within these percentiles.
-LONGEST_MARGIN, NIGHT_PERCENTILES = HOUR, (2, 95)
+# Wake on each side is part of the night for up to this long, while it is about as loud: its amplitude is within
+# this factor of the range that holds 90% of the sleep period's epochs.
+LONGEST_MARGIN, AMPLITUDE_FACTOR = HOUR, 1.5
 
 
 def find_nights(loader: Loader) -> list[range]:
@@ -57,8 +58,9 @@ def sleep_periods(asleep: np.ndarray) -> list[range]:
 
 def _with_margins(period: range, amplitudes: np.ndarray, passed: np.ndarray) -> range:
     """Add the quiet wake before and after sleep, which the nights that models learn from have too."""
-    low, high = np.percentile(amplitudes[period][passed[period]], NIGHT_PERCENTILES, axis=0)
-    scores = np.where(((low <= amplitudes) & (amplitudes <= high)).all(1), 1, -1)
+    low, high = np.percentile(amplitudes[period][passed[period]], (5, 95), axis=0)
+    is_alike = (low / AMPLITUDE_FACTOR <= amplitudes) & (amplitudes <= high * AMPLITUDE_FACTOR)
+    scores = np.where(is_alike.all(1), 1, -1)
     before, after = (
         int(np.cumsum([0, *side[:LONGEST_MARGIN]]).argmax())
         for side in (scores[: period.start][::-1], scores[period.stop :])

@@ -1,12 +1,12 @@
-"""Choosing which signals feed a model."""
+"""The leads that a recording offers, and the one that a name means. Only labels are read here, never samples."""
 
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from sleepzoo.domain.errors import SleepzooError, warn
+from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.recording import Recording, Signal, Span
-from sleepzoo.io.channel_labels import KINDS, Label, is_other_unit, parse_label
+from sleepzoo.io.channel_labels import KINDS, Label, is_other_signal, is_other_unit, parse_label
 from sleepzoo.io.text import fold
 from sleepzoo.signals.options import Names
 
@@ -21,8 +21,6 @@ LEFT_MASTOID, RIGHT_MASTOID = ("m1", "tp9"), ("m2", "tp10")
 MASTOIDS = (*LEFT_MASTOID, *RIGHT_MASTOID)
 # Below this, a signal is an envelope or a trend and not a waveform.
 MIN_RATE = 32
-# A lead that is usable in this share of the epochs is taken without trying the next.
-GOOD_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -58,13 +56,14 @@ class Lead:
         return "-".join(site.capitalize() for site in self.sites)
 
     @property
+    def bad(self) -> str:
+        """Why one of its signals is marked as bad, if one is."""
+        return next((signal.bad for signal in self.signals if signal.bad), "")
+
+    @property
     def bad_spans(self) -> tuple[Span, ...]:
         """What is annotated as bad for either of its signals alone. `Recording.bad_spans` holds for it too."""
         return self.signal.bad_spans + (self.reference.bad_spans if self.reference else ())
-
-
-# The share of a lead's epochs that are usable. Finding it out means reading the lead.
-UsableShare = Callable[[Lead], float]
 
 
 def wanted_channels(eeg: Names = None, eog: Names = None, emg: Names = None) -> dict[str, list[str]]:
@@ -85,35 +84,38 @@ def candidate_leads(recording: Recording, kind: str) -> Iterator[Lead]:
     """Every lead of a kind that the recording has or that can be derived from it, best first, by labels alone."""
     if kind == "other":
         return
-    usable = [signal for signal in recording.signals if _is_usable(Lead(kind, signal))]
-    labels = {signal: _label(signal) for signal in usable}
-    by_derivation = {(label.electrode, label.reference): signal for signal, label in reversed(labels.items())}
+    usable = [signal for signal in recording.signals if is_readable(Lead(kind, signal))]
+    labels = {signal: label_of(signal) for signal in usable}
+    # Of two signals with one derivation, the first that is not marked as bad is kept.
+    by_derivation = {labels[each].derivation: each for each in sorted(usable, key=lambda each: bool(each.bad))[::-1]}
     # MESA's montage, in a file of another name. Its third EEG is the central one.
     is_like_mesa = {"eeg1", "eeg2", "eeg3", "eeg3_off"} <= {fold(signal.label) for signal in recording.signals}
-    leads: list[Lead] = []
-    # A signal that can be referenced properly is, as it was recorded, only a last resort.
-    superseded: list[Lead] = []
+    # Whether each lead is a last resort: a signal as it was recorded, when it can be referenced properly.
+    leads: dict[Lead, bool] = {}
     for signal, label in labels.items():
         if label.kind != kind:
             continue
-        partners = (by_derivation.get((site, label.reference)) for site in _usual_references(label))
-        if partner := next((each for each in partners if each and each.rate == signal.rate), None):
-            leads.append(Lead(kind, signal, partner))
-        (superseded if partner else leads).append(Lead(kind, signal))
-    for group in (leads, superseded):
-        yield from sorted(group, key=lambda lead: (_rank(lead), is_like_mesa and fold(lead.signal.label) != "eeg3"))
+        found = (by_derivation.get(Label(kind, site, label.reference).derivation) for site in _usual_references(label))
+        partners = [each for each in found if each and each.rate == signal.rate]
+        if partners:
+            leads[Lead(kind, signal, min(partners, key=lambda each: bool(each.bad)))] = False
+        leads[Lead(kind, signal)] = bool(partners)
+    yield from sorted(
+        leads,
+        key=lambda lead: (bool(lead.bad), leads[lead], _rank(lead), is_like_mesa and fold(lead.signal.label) != "eeg3"),
+    )
 
 
 def eeg_labels(recording: Recording) -> list[str]:
-    """The labels of the EEG signals as they were recorded, best first."""
-    return [lead.name for lead in candidate_leads(recording, "eeg") if not lead.reference]
+    """List the EEG signals as they were recorded, best first, without those that are marked as bad."""
+    return [lead.name for lead in candidate_leads(recording, "eeg") if not lead.reference and not lead.bad]
 
 
 def find_lead(recording: Recording, kind: str, name: str) -> Lead:
     """The lead that a user means by `name`."""
-    lead = _match(recording, kind, name)
+    lead = match_lead(recording, kind, name)
     if lead is None:
-        raise SleepzooError(f"{recording.name} has no channel {name!r}. {_inventory(recording)}")
+        raise SleepzooError(f"{recording.name} has no channel {name!r}. {list_channels(recording)}")
     for signal in lead.signals:
         if signal.fault:
             raise SleepzooError(f"Channel {signal.label!r} of {recording.name} cannot be used: {signal.fault}.")
@@ -126,7 +128,7 @@ def find_lead(recording: Recording, kind: str, name: str) -> Lead:
     return lead
 
 
-def _match(recording: Recording, kind: str, name: str) -> Lead | None:
+def match_lead(recording: Recording, kind: str, name: str) -> Lead | None:
     """One signal of that name; or the difference of two; or the best lead of the electrodes that it names."""
     if signal := _signal_named(recording, name):
         return Lead(kind, signal)
@@ -158,7 +160,7 @@ def _signal_named(recording: Recording, name: str) -> Signal | None:
         if int(repeat[2]) <= len(twins):
             return twins[int(repeat[2]) - 1]
     elif wanted.electrode and _is_understood(name):
-        tests.append(lambda signal: _label(signal).derivation == wanted.derivation)
+        tests.append(lambda signal: label_of(signal).derivation == wanted.derivation)
     for test in tests:
         if name.strip() and (found := list(filter(test, recording.signals))):
             return min(found, key=lambda signal: bool(signal.fault))
@@ -169,37 +171,6 @@ def _is_understood(name: str) -> bool:
     """Whether the electrodes account for all of a name. "C4-M9" must not pass for C4, nor "C4-Cz - M1-Cz" for C4-Cz."""
     dashes = len(re.findall(r"[-:](?!ref$)", re.sub(r"^e[eom]g[-:]", "", fold(name))))
     return dashes <= bool(parse_label(name).reference)
-
-
-def best_lead(recording: Recording, spec: str, taken: list[Lead], usable_share: UsableShare) -> Lead:
-    """The first candidate that is usable nearly all night, or else the one that is usable longest."""
-    kind, labels = split_input(spec)
-    matches = (_match(recording, kind, label) for label in labels)
-    preferred = [lead for lead in matches if lead and _is_usable(lead)]
-    # A file may hold one derivation twice: finished, and as its two electrodes.
-    candidates = [
-        lead
-        for lead in (*preferred, *candidate_leads(recording, kind))
-        if not any(lead == other or (lead.sites and lead.sites == other.sites) for other in taken)
-    ]
-    if not candidates:
-        what = f"channel {labels[0]!r}" if kind == "other" else f"usable {kind.upper()} channel"
-        way_out = "" if kind == "other" else f" Name one with --{kind}."
-        raise SleepzooError(f"{recording.name} has no {what} that sleepzoo knows. {_inventory(recording)}{way_out}")
-    shares = {}
-    for lead in candidates:
-        shares[lead] = usable_share(lead)
-        if shares[lead] >= GOOD_SHARE:
-            break
-    # A better lead is not given up for a few more usable epochs.
-    best = next(lead for lead, share in shares.items() if share >= max(shares.values()) - 0.05)
-    nameless = [lead.name for lead in candidates if not lead.sites]
-    if kind == "eeg" and best not in preferred and not best.sites and len(nameless) > 1:
-        warn(
-            f"The labels {', '.join(nameless)} name no electrodes, so {best.name} is a guess. "
-            "Name a central lead against a mastoid with --eeg."
-        )
-    return best
 
 
 def _rank(lead: Lead) -> tuple[bool, int, bool, bool, bool, bool]:
@@ -238,24 +209,33 @@ def _parse(signal: Signal) -> Label:
     return parse_label(signal.derivation or signal.label)
 
 
-def _label(signal: Signal) -> Label:
+def label_of(signal: Signal) -> Label:
     """What the label says, unless the signal's type or unit says otherwise."""
     label = _parse(signal)
-    if signal.kind == "other" or is_other_unit(signal.unit):
+    if is_other_unit(signal.unit):
         return Label("other")
-    return Label(signal.kind, label.electrode, label.reference) if signal.kind else label
+    # Converters often give every channel the type EEG, so a label that clearly says otherwise wins.
+    if not signal.kind or (signal.kind == "eeg" and (label.kind != "other" or is_other_signal(signal.label))):
+        return label
+    if signal.kind == "other" or (signal.kind == "emg" and label.kind == "reference"):
+        return Label("other")
+    return Label(signal.kind, label.electrode, label.reference)
 
 
-def _is_usable(lead: Lead) -> bool:
+def is_readable(lead: Lead) -> bool:
     return all(
         not signal.fault and signal.rate == lead.signal.rate and (lead.kind == "other" or signal.rate >= MIN_RATE)
         for signal in lead.signals
     )
 
 
-def _inventory(recording: Recording) -> str:
+def list_channels(recording: Recording) -> str:
     def describe(signal: Signal) -> str:
-        note = signal.fault or (f"{signal.rate:g} Hz" if signal.rate < MIN_RATE else "")
+        note = (
+            signal.fault
+            or (signal.bad and "marked as bad")
+            or (f"{signal.rate:g} Hz" if signal.rate < MIN_RATE else "")
+        )
         return f"{signal.label} ({note})" if note else signal.label
 
     return f"Its channels are: {', '.join(map(describe, recording.signals))}."

@@ -16,7 +16,8 @@ from sleepzoo.domain.recording import Recording, Signal, Span
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.io.channel_labels import microvolts_per
 from sleepzoo.io.recordings import open_recording
-from sleepzoo.signals.channels import GOOD_SHARE, Lead, UsableShare
+from sleepzoo.signals.channels import Lead
+from sleepzoo.signals.lead_choice import GOOD_SHARE, UsableShare
 from sleepzoo.signals.lead_reader import BEYOND_DOUBT, PLAUSIBLE_RANGE, USUAL_RANGE, LoadedSignal, read_lead  # noqa: F401
 from sleepzoo.signals.options import ReadingOptions
 from sleepzoo.signals.strategies import AnyChannels, ChannelStrategy, LeadSet, leads_in

@@ -9,7 +9,8 @@ import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.recording import Recording
-from sleepzoo.signals.channels import Lead, UsableShare, best_lead, find_lead, split_input
+from sleepzoo.signals.channels import Lead, find_lead, split_input
+from sleepzoo.signals.lead_choice import UsableShare, best_lead
 
 # The leads of one run of a model, in the order of its channels. An optional channel that is absent is None.
 LeadSet = tuple[Lead | None, ...]

@@ -1,23 +1,38 @@
 import warnings
+from dataclasses import replace
 
 import mne
 import numpy as np
 import pytest
 
+import sleepzoo
 from sleepzoo import SleepzooError, SleepzooWarning
 from sleepzoo.io.channel_labels import parse_label
 from sleepzoo.io.recordings import open_recording
-from sleepzoo.signals.channels import best_lead
+from sleepzoo.signals.lead_choice import best_lead
 from sleepzoo.signals.loading import Loader
+from sleepzoo.signals.options import ReadingOptions
+from sleepzoo.signals.strategies import AnyChannels, ChannelStrategy
 from support import channel, eeg, write_edf
 
 EEG = eeg(2)
 
 
-def chosen(labels, inputs=("eeg",), any_channels=False, dead=(), **wanted):
+def read(recording, inputs=("eeg",), any_channels=False, **options):
+    strategy = (AnyChannels if any_channels else ChannelStrategy)(inputs)
+    return Loader(recording, ReadingOptions(**options)).signals(strategy, 100)
+
+
+def labelled(labels, dead=(), bad=(), kind=""):
     rows = [EEG * 0 if label in dead else np.roll(EEG, 99 * at) for at, label in enumerate(labels)]
-    channel_sets = Loader(open_recording(np.stack(rows), 100, labels)).channel_sets(inputs, any_channels, wanted, 100)
-    return [[signal.lead.name for signal in signals] for signals in channel_sets]
+    recording = open_recording(np.stack(rows), 100, labels)
+    signals = (replace(each, bad="noisy" * (each.label in bad), kind=kind) for each in recording.signals)
+    return replace(recording, signals=tuple(signals))
+
+
+def chosen(labels, inputs=("eeg",), any_channels=False, dead=(), bad=(), kind="", **names):
+    runs = read(labelled(labels, dead, bad, kind), inputs, any_channels, **names)
+    return [[signal.lead.name for signal in signals] for signals in runs]
 
 
 @pytest.mark.parametrize(
@@ -39,6 +54,14 @@ def chosen(labels, inputs=("eeg",), any_channels=False, dead=(), **wanted):
         ("Chin1", "emg", "chin1"),
         ("EMG submental", "emg", "chin"),
         ("1-2", "emg", "chin"),
+        ("EEG C4-LM", "eeg", "c4-m1"),
+        ("C3:Mastoid R", "eeg", "c3-m2"),
+        ("EEG C4-LE", "eeg", "c4"),
+        ("EMG LM", "emg", ""),
+        ("HB_1", "eeg", "af7"),
+        ("HB_2", "eeg", "af8"),
+        ("HB_IMU_1", "other", ""),
+        ("HB_PULSE", "other", ""),
         *(
             (label, "other", "")
             for label in ("C3-M2 (Imp)", "C4 Impédance", "ECG1-C4", "SpO2", "SaO2", "EMG Leg L", "CO2", "Movement")
@@ -93,9 +116,9 @@ MESA = ["EKG", "EOG-L", "EOG-R", "EMG", "EEG1", "EEG2", "EEG3", "EEG1_Off", "EEG
 @pytest.mark.filterwarnings("error::sleepzoo.SleepzooWarning")
 def test_a_known_cohorts_nameless_leads_are_known(tmp_path, name, labels, expected, through_mne):
     path = write_edf(tmp_path / name, [channel(label, np.roll(EEG, 9 * at)) for at, label in enumerate(labels)])
-    loader = Loader(open_recording(mne.io.read_raw_edf(path, verbose="error") if through_mne else path))
+    recording = open_recording(mne.io.read_raw_edf(path, verbose="error") if through_mne else path)
     for wanted in ({}, {"eeg": ["C4-M1"]}):
-        lead = loader.channel_sets(["eeg"], False, wanted, 100)[0][0].lead
+        lead = read(recording, **wanted)[0][0].lead
         assert (lead.name, lead.derivation) == (expected, "C4-M1")
 
 
@@ -116,7 +139,7 @@ def test_one_derivation_never_fills_two_inputs():
 @pytest.mark.parametrize("name", ["C4-M1", "C4-Cz - A1-Cz"])
 def test_a_shared_reference_cancels(name):
     recording = open_recording(np.stack([3 * EEG, EEG]), 100, ["C4-Cz", "A1-Cz"])
-    signal = Loader(recording, "uV").channel_sets(["eeg"], False, {"eeg": [name]}, 100)[0][0]
+    signal = read(recording, eeg=name, unit="uV")[0][0]
     assert signal.lead.derivation == "C4-M1"
     np.testing.assert_allclose(signal.waveform, 2 * EEG, atol=0.01)
 
@@ -143,9 +166,9 @@ def test_several_channels_of_a_full_montage(inputs, any_channels, wanted, expect
 
 
 def test_several_channels_of_a_real_full_montage(shared):
-    loader = Loader(open_recording(shared / "data" / "psg" / "full-montage.edf"))
+    recording = open_recording(shared / "data" / "psg" / "full-montage.edf")
     for inputs, any_channels, wanted, expected in MULTI_CHANNEL:
-        channel_sets = loader.channel_sets(inputs, any_channels, wanted, 100)
+        channel_sets = read(recording, inputs, any_channels, **wanted)
         assert [[signal.lead.name for signal in signals] for signals in channel_sets] == expected
         assert all(signal.usable.all() and signal.plausible for signals in channel_sets for signal in signals)
 
@@ -166,7 +189,7 @@ def test_a_flat_reference_is_fine():
 
 def test_a_derivation_subtracts_in_one_unit(tmp_path):
     path = write_edf(tmp_path / "a.edf", [channel("EEG C4-Ref", 3 * EEG), channel("EEG A1-Ref", EEG / 1000, unit="mV")])
-    signal = Loader(open_recording(path)).channel_sets(["eeg"], False, {"eeg": ["c4-m1"]}, 100)[0][0]
+    signal = read(open_recording(path), eeg="c4-m1")[0][0]
     np.testing.assert_allclose(signal.waveform, 2 * EEG, atol=0.1)
 
 
@@ -190,8 +213,8 @@ def test_a_missing_channel_lists_those_that_are_there(wanted):
 
 
 def test_the_choice_in_a_real_nox_file(shared):
-    loader = Loader(open_recording(shared / "formats" / "recordings" / "rsleep_subject1.edf"))
-    signals = loader.channel_sets(["eeg", "eog", "emg"], False, {}, 100)[0]
+    recording = open_recording(shared / "formats" / "recordings" / "rsleep_subject1.edf")
+    signals = read(recording, ["eeg", "eog", "emg"])[0]
     assert [signal.lead.name for signal in signals] == ["C4-M1", "E1-M2", "1-2"]
     assert signals[0].waveform[0] == pytest.approx(-29.2, abs=0.5)
 
@@ -201,3 +224,52 @@ def test_a_better_lead_is_not_given_up_for_a_few_epochs(other_share, expected):
     recording = open_recording(np.stack([EEG, EEG]), 100, ["O1-M2", "C4-M1"])
     shares = {"C4-M1": 0.8, "O1-M2": other_share}
     assert best_lead(recording, "eeg", [], lambda lead: shares[lead.name]).name == expected
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "LM,RM", "ML,MR", "Mastoid L,Mastoid R", "L Mastoid,R Mastoid", "Left mastoid,Right mastoid", "MastL,MastR",
+        "LMast,RMast", "M_L,M_R", "mastoid_left,mastoid_right", "Mastoid (L),Mastoid (R)", "Mastoid1,Mastoid2",
+        "EEG LM-Ref,EEG RM-Ref", "EarL,EarR", "LPA,RPA", "Mastoid links,Mastoid rechts", "L-MAS,R-MAS",
+    ],
+)  # fmt: skip
+def test_other_names_of_the_mastoids_give_a_reference(names):
+    left, right = names.split(",")
+    assert chosen([right, left, "C3", "C4"]) == chosen([right, left, "C3", "C4"], eeg="C4-M1") == [[f"C4 - {left}"]]
+    assert chosen([left, right, "C3"]) == [[f"C3 - {right}"]]
+
+
+@pytest.mark.parametrize(
+    ("labels", "bad", "expected"),
+    [
+        (["C4-M1", "C3-M2"], ["C4-M1"], "C3-M2"),
+        (["C4", "C3", "M1", "M2"], ["C4"], "C3 - M2"),
+        (["C4", "C3", "M1", "M2"], ["M1"], "C3 - M2"),
+        (["C4", "M1", "TP9"], ["M1"], "C4 - TP9"),
+        (["C4", "M1"], ["M1"], "C4"),
+    ],
+)
+def test_a_signal_that_is_marked_as_bad_is_not_chosen(labels, bad, expected):
+    assert chosen(labels, bad=bad) == chosen(labels, [f"eeg:{bad[0]}"], bad=bad) == [[expected]]
+
+
+@pytest.mark.parametrize("options", [{"dead": ["C3-M2"]}, {"eeg": "C4-M1"}])
+def test_a_bad_lead_is_staged_with_a_warning_if_it_is_named_or_the_only_live_one(model, options):
+    recording = labelled(["C4-M1", "C3-M2"], options.get("dead", ()), ["C4-M1"])
+    with pytest.warns(SleepzooWarning) as caught:
+        hypnogram = sleepzoo.stage(recording, model, eeg=options.get("eeg"))
+    assert hypnogram.provenance["models"][0]["channels"] == ["C4-M1"]
+    assert any("C4-M1 is marked as bad (noisy)" in str(each.message) for each in caught)
+
+
+def test_a_clear_label_wins_over_the_type_eeg():
+    assert chosen(["ECG", "LOC", "M1", "O2"], ["eeg", "eog"], kind="eeg") == [["O2 - M1", "LOC"]]
+    assert chosen(["ECG", "Forehead"], kind="eeg") == [["Forehead"]]
+
+
+def test_a_numbered_lead_is_guessed_only_if_the_known_ones_are_dead():
+    assert chosen(["Ch1", "Ch2", "Cz"]) == [["Cz"]]
+    with pytest.warns(SleepzooWarning, match="so Ch1 is a guess"):
+        assert chosen(["Ch1", "Ch2", "Cz"], dead=["Cz"]) == [["Ch1"]]
+    assert chosen(["Mic", "Cz"], dead=["Cz"]) == [["Cz"]]
