@@ -16,35 +16,41 @@ HEADLINE = {"accuracy": "accuracy", "kappa": "κ", "macro_f1": "macro-F1"}
 
 
 def confusion(truth: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """Rows are the reference. Epochs that either side left unscored are not counted."""
+    """Count the confusion matrix, whose rows are the reference. Epochs that either side left unscored are not counted."""
     both = (truth >= 0) & (predicted >= 0)
     cells = truth[both].astype(np.int64) * CLASSES + predicted[both]
     return np.bincount(cells, minlength=CLASSES**2).reshape(CLASSES, CLASSES)
 
 
 def agreement(matrix: np.ndarray) -> dict[str, Any]:
-    """The metrics that a confusion matrix settles."""
+    """Compute the metrics that follow from a confusion matrix."""
     total, hits = int(matrix.sum()), np.diag(matrix)
     actual, called = matrix.sum(1).astype(float), matrix.sum(0).astype(float)
-    hits_by_chance = float(actual @ called) / max(total, 1)
-    f1 = [_ratio(2 * hit, size) for hit, size in zip(hits, actual + called, strict=True)]
     negatives = total - actual
     true_negatives = negatives - (called - hits)
     in_reference = np.flatnonzero(actual)
     return {
         "epochs": total,
-        "accuracy": _ratio(hits.sum(), total),
-        "kappa": _ratio(hits.sum() - hits_by_chance, total - hits_by_chance),
-        "macro_f1": _mean(f1),
-        "f1": dict(zip(STAGES, f1, strict=True)),
+        **dict(zip(HEADLINE, _defined(headline_values(matrix)), strict=True)),
+        "f1": dict(zip(STAGES, _defined(_f1(matrix)), strict=True)),
         "sensitivity": _mean([hits[stage] / actual[stage] for stage in in_reference]),
         "specificity": _mean([_ratio(true_negatives[stage], negatives[stage]) for stage in in_reference]),
         "confusion": matrix.tolist(),
     }
 
 
+def headline_values(matrices: np.ndarray) -> np.ndarray:
+    """Compute accuracy, κ and macro-F1 for confusion matrices [..., 5, 5], as [..., 3] with NaN where undefined."""
+    actual, called, f1 = matrices.sum(-1, float), matrices.sum(-2, float), _f1(matrices)
+    total, hits = actual.sum(-1), np.trace(matrices, axis1=-2, axis2=-1)
+    with np.errstate(invalid="ignore"):
+        by_chance = (actual * called).sum(-1) / total
+        macro_f1 = np.nansum(f1, -1) / np.isfinite(f1).sum(-1)
+        return np.stack([hits / total, (hits - by_chance) / (total - by_chance), macro_f1], -1)
+
+
 def score(truth: np.ndarray, probabilities: np.ndarray) -> dict[str, Any]:
-    """Every metric, over the epochs that have both a reference stage and probabilities."""
+    """Compute every metric over the epochs that have both a reference stage and probabilities."""
     both = (truth >= 0) & ~np.isnan(probabilities[:, 0])
     truth, probabilities = truth[both], probabilities[both]
     areas = [_areas(truth == stage, probabilities[:, stage]) for stage in range(CLASSES)]
@@ -96,7 +102,7 @@ def interval(values: np.ndarray) -> list[float] | None:
 
 
 def paired_t_test(first: list[float | None], second: list[float | None]) -> dict[str, Any]:
-    """A two-sided test, over the pairs in which both values are defined."""
+    """Make a two-sided test over the pairs in which both values are defined."""
     differences = [a - b for a, b in zip(first, second, strict=True) if a is not None and b is not None]
     result = {"subjects": len(differences), "mean_difference": _mean(differences), "t": None, "p": None}
     # Differences that vary only by rounding have no spread to test against.
@@ -109,7 +115,7 @@ def paired_t_test(first: list[float | None], second: list[float | None]) -> dict
 
 
 def holm(p_values: list[float | None]) -> list[float | None]:
-    """Holm's correction of p-values for the number of tests that were made."""
+    """Correct p-values for the number of tests, by Holm's method."""
     ranked = sorted((p, index) for index, p in enumerate(p_values) if p is not None)
     corrected: list[float | None] = [None] * len(p_values)
     highest = 0.0
@@ -120,7 +126,7 @@ def holm(p_values: list[float | None]) -> list[float | None]:
 
 
 def _areas(positive: np.ndarray, scores: np.ndarray) -> tuple[float | None, float | None]:
-    """The area under the ROC curve and the average precision, with tied scores taken together."""
+    """Compute the area under the ROC curve and the average precision. Tied scores are taken together."""
     if positive.all() or not positive.any():
         return None, None
     order = np.argsort(-scores, kind="stable")
@@ -140,6 +146,15 @@ def _calibration_error(truth: np.ndarray, probabilities: np.ndarray) -> float | 
     bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
     gaps = np.bincount(bins, weights=confidence - (probabilities.argmax(1) == truth))
     return _ratio(np.abs(gaps).sum(), len(truth))
+
+
+def _f1(matrices: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return 2 * np.diagonal(matrices, axis1=-2, axis2=-1) / (matrices.sum(-1) + matrices.sum(-2))
+
+
+def _defined(values: np.ndarray) -> list[float | None]:
+    return [None if np.isnan(value) else float(value) for value in values]
 
 
 def _ratio(part: float, whole: float) -> float | None:
