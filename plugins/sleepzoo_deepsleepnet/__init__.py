@@ -1,6 +1,23 @@
 """DeepSleepNet, and the two networks that are built on its convolutions: TinySleepNet and SleepEEGNet."""
 
+from dataclasses import replace
+
 from sleepzoo.plugin import Architecture, Paper
+
+CITATION = (
+    "Supratak, Dong, Wu and Guo. DeepSleepNet: A Model for Automatic Sleep Stage Scoring Based on Raw "
+    "Single-Channel EEG. IEEE TNSRE 25(11), 2017."
+)
+FIGURES = [
+    "Sleep-EDF 20, Fpz-Cz, the original two-phase training: accuracy 0.820, κ 0.76, macro-F1 0.769",
+    "MASS SS3, the original two-phase training: accuracy 0.862, κ 0.80, macro-F1 0.817",
+]
+IN_BOTH_FORMS = [
+    "Batch normalisation keeps 0.9 of its running statistics at each step; the original keeps 0.999.",
+    "When training on a CPU, batch normalisation splits a long input into up to 16 interleaved parts, and "
+    "takes statistics of each apart. It is for speed; staging and a GPU do not.",
+    "Convolutions start from He's initialisation.",
+]
 
 DEEPSLEEPNET = Architecture(
     name="deepsleepnet",
@@ -10,22 +27,40 @@ DEEPSLEEPNET = Architecture(
     recipe="sleepzoo_deepsleepnet.deepsleepnet:RECIPE",
     options={"width": 1.0, "dropout": 0.5, "scaling": "none", "highpass": 0.0},
     paper=Paper(
-        "Supratak, Dong, Wu and Guo. DeepSleepNet: A Model for Automatic Sleep Stage Scoring Based on Raw "
-        "Single-Channel EEG. IEEE TNSRE 25(11), 2017.",
-        figures=[
-            "Sleep-EDF 20, Fpz-Cz, the original two-phase training: accuracy 0.820, κ 0.76, macro-F1 0.769",
-            "MASS SS3, the original two-phase training: accuracy 0.862, κ 0.80, macro-F1 0.817",
-        ],
+        CITATION,
+        figures=FIGURES,
         departures=[
             "This is Phan et al.'s end-to-end form, with its recipe: one phase, no oversampling, windows of 20 "
             "epochs that start from a zero state, and biases on the convolutions and the shortcut. The original "
-            "first trains the CNN on balanced epochs, and carries the LSTM's state from window to window.",
+            "first trains the CNN on balanced epochs, and carries the LSTM's state from window to window. "
+            "deepsleepnet2017 has its two phases.",
             "That form's first kernels are three wide on an axis of length one. The 57,600 weights for each "
-            "channel that only ever meet padding are left out.",
-            "Batch normalisation keeps 0.9 of its running statistics at each step; the original keeps 0.999.",
-            "When training on a CPU, batch normalisation splits a long input into up to 16 interleaved parts, and "
-            "takes statistics of each apart. It is for speed; staging and a GPU do not.",
-            "Convolutions start from He's initialisation.",
+            "channel that only ever multiply padding are left out.",
+            *IN_BOTH_FORMS,
+        ],
+    ),
+)
+
+DEEPSLEEPNET2017 = replace(
+    DEEPSLEEPNET,
+    name="deepsleepnet2017",
+    summary="DeepSleepNet in two phases: train the CNN, then train again --from it with window=25 and stride=25",
+    network="sleepzoo_deepsleepnet.two_phases:network",
+    recipe="sleepzoo_deepsleepnet.two_phases:FIRST_PHASE",
+    fine_tuning="sleepzoo_deepsleepnet.two_phases:SECOND_PHASE",
+    window=1,
+    paper=Paper(
+        CITATION,
+        figures=FIGURES,
+        departures=[
+            "With window=1 this is the first phase alone: the CNN under a temporary head. The paper's figures are "
+            "of the whole network, after the second phase.",
+            "The first phase draws each stage equally often, in place of copying epochs. One pass has as many "
+            "epochs as the data, so it is shorter than the authors' pass over the copies.",
+            "The LSTM starts each window from a zero state, and training windows come in random order. The authors "
+            "carry the state from window to window. They leave a night's last epochs unscored; here they are staged.",
+            "As in the authors' code, weight decay applies only to the fine branch's first kernel.",
+            *IN_BOTH_FORMS,
         ],
     ),
 )

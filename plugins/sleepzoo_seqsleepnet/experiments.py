@@ -1,10 +1,15 @@
-"""The main experiment of the personalization paper."""
+"""The personalization paper: its main experiment, and the training from scratch of its Table 1."""
 
 from sleepzoo.plugin import Arm, Experiment, Personalization
 
+CITATION = (
+    "Phan, Mikkelsen, Chén, Koch, Mertins, Kidmose and De Vos. Personalized Automatic Sleep Staging with "
+    "Single-Night Data: a Pilot Study with KL-Divergence Regularization. 2020."
+)
+
 
 def _figures(*values: float) -> dict[str, float]:
-    return dict(zip(("accuracy", "kappa", "macro_f1", "sensitivity", "specificity"), values, strict=True))
+    return dict(zip(("accuracy", "kappa", "macro_f1", "sensitivity", "specificity"), values, strict=False))
 
 
 # The paper's Table 2: means over 75 subjects, with every part adapted for 50 passes.
@@ -16,16 +21,13 @@ BY_ALPHA = {
     0.6: _figures(0.788, 0.697, 0.720, 0.716, 0.940),
     0.8: _figures(0.770, 0.672, 0.692, 0.702, 0.935),
 }
-# The paper compares the other strategies at α = 0.4, in a picture alone.
+# The paper compares the other strategies at α = 0.4, only in a picture.
 STRATEGIES = {"EPB+Softmax": "epoch+softmax", "SPB+Softmax": "sequence+softmax", "Softmax": "softmax"}
 
 PERSONALIZATION = Experiment(
     name="seqsleepnet-personalization",
     summary="Adapt to each person's first night and score the second, over α and four strategies",
-    citation=(
-        "Phan, Mikkelsen, Chén, Koch, Mertins, Kidmose and De Vos. Personalized Automatic Sleep Staging with "
-        "Single-Night Data: a Pilot Study with KL-Divergence Regularization. 2020."
-    ),
+    citation=CITATION,
     dataset="sleep-edf-78",
     options={"channels": ["eeg:Fpz-Cz"]},
     recipe={"trim": "in-bed", "passes": 50, "validate_passes": 5, "window_stride": 1, "batch_size": 32},
@@ -55,4 +57,37 @@ PERSONALIZATION = Experiment(
         "The starting model's share of the target is pooled over windows; the paper takes each window's own output.",
     ],
 )
-EXPERIMENTS = (PERSONALIZATION,)
+
+
+def _from_scratch(suffix: str, trim: str, title: str, figures: dict[str, float], rival: Arm) -> Experiment:
+    return Experiment(
+        name=f"seqsleepnet-comparison-sleepedf78{suffix}",
+        summary=f"SeqSleepNet against {rival.label}, both trained from scratch on Sleep-EDF 78, {title}",
+        citation=CITATION,
+        dataset="sleep-edf-78",
+        arms=[
+            Arm(label="SeqSleepNet", model="seqsleepnet", options={"normalisation": "cohort"}, figures=figures),
+            rival,
+        ],
+        options={"channels": ["eeg:Fpz-Cz"]},
+        recipe={"folds": 10, "validation": 7, "trim": trim},
+        baseline="SeqSleepNet",
+        notes=[
+            "The paper normalises by the night for personalization, and does not say so for this table. Here "
+            "SeqSleepNet uses the cohort's statistics, as it usually does."
+        ],
+    )
+
+
+DEEPSLEEPNET = Arm(label="DeepSleepNet", model="deepsleepnet", figures=_figures(0.785, 0.702, 0.753, 0.750, 0.941))
+SLEEPEEGNET = Arm(
+    label="SleepEEGNet",
+    model="sleepeegnet",
+    figures=_figures(0.800, 0.730, 0.736),
+    note="The paper quotes these figures from the method's authors.",
+)
+EXPERIMENTS = (
+    PERSONALIZATION,
+    _from_scratch("-in-bed", "in-bed", "in bed", _figures(0.791, 0.708, 0.746, 0.742, 0.942), DEEPSLEEPNET),
+    _from_scratch("", "in-bed+30", "±30 min", _figures(0.826, 0.760, 0.764, 0.763, 0.954), SLEEPEEGNET),
+)

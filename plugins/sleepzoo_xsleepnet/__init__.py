@@ -26,6 +26,7 @@ RAW_OPTIONS = {
     "dropout": 0.25,
     "conv_dropout": None,
 }
+IMAGE_OPTIONS = {"lstm": "batchnorm", "normalisation": "cohort", "frame_pooling": "attention"}
 
 XSLEEPNET1 = Architecture(
     name="xsleepnet1",
@@ -33,7 +34,7 @@ XSLEEPNET1 = Architecture(
     network="sleepzoo_xsleepnet.model:XSleepNet",
     preprocessing="sleepzoo_xsleepnet.model:both_views",
     recipe="sleepzoo_xsleepnet.recipes:FIRST_ORDER",
-    options=RAW_OPTIONS | {"lstm": "batchnorm", "normalisation": "cohort", "self_ensemble": False},
+    options=RAW_OPTIONS | IMAGE_OPTIONS | {"self_ensemble": False},
     paper=PAPER,
 )
 XSLEEPNET2 = replace(
@@ -41,7 +42,7 @@ XSLEEPNET2 = replace(
     name="xsleepnet2",
     summary="Raw and time-frequency streams with three heads, blended by second-order measures",
     recipe="sleepzoo_xsleepnet.recipes:SECOND_ORDER",
-    fine_tuning="sleepzoo_xsleepnet.recipes:FIRST_ORDER",
+    fine_tuning="sleepzoo_xsleepnet.recipes:FINE_TUNING",
     paper=replace(PAPER, figures=[line for setup in SETUPS for line in setup.figures]),
     weights=[Embedded("starter", Path(__file__).parent / "weights" / "starter", shortest_minutes=120), *SETUPS],
     experiments=EXPERIMENTS,
@@ -52,7 +53,7 @@ NAIVEFUSION = replace(
     summary="XSleepNet's two streams under one head, with no blending",
     network="sleepzoo_xsleepnet.model:NaiveFusion",
     recipe="sleepzoo_xsleepnet.recipes:PLAIN",
-    options=RAW_OPTIONS | {"lstm": "batchnorm", "normalisation": "cohort"},
+    options=RAW_OPTIONS | IMAGE_OPTIONS,
 )
 FCNNRNN = replace(
     NAIVEFUSION,

@@ -19,8 +19,8 @@ def both_views(options: Options) -> Preprocessing:
 
 
 def convolution_dropout(options: Options) -> float:
-    """Unless it is given, twice the recurrent layers' rate as in the paper, but never above the paper's 0.5."""
-    # An option with no default comes as it was typed.
+    """Use conv_dropout, or else twice the recurrent layers' rate as in the paper, up to the paper's 0.5."""
+    # An option with no default is not converted, so it may be text.
     rate = min(2 * options.dropout, 0.5) if options.conv_dropout is None else float(str(options.conv_dropout))
     if not (0 <= rate < 1 and 0 <= options.dropout < 1):
         raise ValueError("dropout and conv_dropout must be numbers from 0 to below 1")
@@ -70,6 +70,25 @@ class RawSequence(nn.Module):
         return self.dropout(torch.cat([onward, backward.flip(1)], 2))
 
 
+class FixedPooling(nn.Module):
+    """For the ablation of attention: pool the frames with weights that are not learned."""
+
+    def __init__(self, kind: str) -> None:
+        super().__init__()
+        if kind not in ("mean", "last"):
+            raise ValueError(f"frame_pooling must be attention, mean or last, not {kind!r}")
+        self.kind = kind
+
+    def forward(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """Pool [epochs, frames, features] as `Attention` does. Both kinds depend on all frames, so none stands out."""
+        weights = torch.ones_like(frames[:, :, 0]) / frames.shape[1]
+        if self.kind == "mean":
+            return frames.mean(1), weights
+        # The backward direction ends at the first frame.
+        half = frames.shape[2] // 2
+        return torch.cat([frames[:, -1, :half], frames[:, 0, half:]], 1), weights
+
+
 class FcnnRnn(Network):
     parts = {"epoch": ("raw_epoch",), "sequence": ("raw_sequence",), "softmax": ("classify",)}
 
@@ -97,6 +116,8 @@ class NaiveFusion(Network):
     def __init__(self, options: Options) -> None:
         super().__init__()
         self.raw_epoch, self.image_epoch = RawEncoder(options), TimeFrequencyEncoder(options)
+        if options.frame_pooling != "attention":
+            self.image_epoch.add_module("attention", FixedPooling(options.frame_pooling))
         self.raw_sequence = RawSequence(self.raw_epoch.size, options)
         self.image_sequence = BiLSTM(128, 64, options.window, options.lstm == "batchnorm", options.dropout)
         self.classify = nn.Linear(self.raw_sequence.size + 128, 5)

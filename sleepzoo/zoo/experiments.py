@@ -1,7 +1,7 @@
 """A paper's experiments, as a plugin declares them. They are plain data, which `sleepzoo reproduce` runs."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -11,17 +11,20 @@ METRICS = (
     "f1_W", "f1_N1", "f1_N2", "f1_N3", "f1_REM",
 )  # fmt: skip
 # The fields of a recipe that decide who is tested, and on which epochs. Every arm has the experiment's.
+SHARED = ("folds", "test", "trim", "seed")
+# The fields that an arm never takes from its architecture.
 PROTOCOL = ("folds", "test", "validation", "trim", "seed")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Pretraining:
-    """One run on another dataset, from whose weights an arm then starts in every fold.
+    """A run that comes before an arm's own, and gives it its starting weights.
 
     Parameters
     ----------
-    dataset : str
-        The dataset to pretrain on, named as for `Experiment`.
+    dataset : str or None
+        The dataset to pretrain on, named as for `Experiment`. Every fold starts from that one run. None makes a
+        first phase of training: each fold pretrains on its own training subjects.
     options : mapping
         Options that differ from the arm's, such as the other dataset's `channels`.
     recipe : mapping
@@ -33,13 +36,44 @@ class Pretraining:
     >>> mass = Pretraining(dataset="mass", options={"channels": ["eeg:C4-A1"]}, recipe={"validation": 10})
     """
 
-    dataset: str
+    dataset: str | None
     options: Mapping[str, Any] = field(default_factory=dict)
     recipe: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.recipe.get("folds"):
-            raise ValueError("pretraining is one run, so it has no folds")
+            raise ValueError("pretraining has no folds of its own")
+        if self.dataset is None:
+            _check_not_shared("A first phase", self.recipe)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Classifier:
+    """A scikit-learn classifier that an arm fits in place of a network. It sees one epoch at a time.
+
+    The arm's `model` then only provides the input: its channels, rate and preprocessing. No bundle is written.
+
+    Parameters
+    ----------
+    estimator : callable
+        It is given the experiment's seed and the number of training epochs, and returns an unfitted estimator.
+        Import scikit-learn inside it.
+    features : callable, optional
+        From the preprocessing's first view of one night, as an array [epochs, channels, ...], to [epochs, features].
+        By default the view itself is flattened.
+
+    Examples
+    --------
+    >>> from sleepzoo.plugin import Arm, Classifier
+    >>> def tree(seed, epochs):
+    ...     from sklearn.tree import DecisionTreeClassifier
+    ...     return DecisionTreeClassifier(random_state=seed)
+    >>> bands = Classifier(estimator=tree, features=lambda spectrogram: spectrogram[:, 0].mean(-1))
+    >>> arm = Arm(label="Tree", model="seqsleepnet", classifier=bands)
+    """
+
+    estimator: Callable[[int, int], Any]
+    features: Callable[[Any], Any] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,15 +92,20 @@ class Arm:
     options : mapping
         The architecture's options. They override the experiment's.
     recipe : mapping
-        Fields of the recipe. They override the experiment's, and may not change how subjects are split or
-        nights are trimmed.
+        Fields of the recipe. They override the experiment's, and may not change which subjects are tested or
+        how nights are trimmed.
     start_from : str or Pretraining, optional
-        Weights to fine-tune: a name in the catalogue, or a run on another dataset.
+        Weights to fine-tune: a name in the catalogue, or an earlier run.
     figures : mapping
         The paper's figures, as fractions. The keys are `accuracy`, `kappa`, `macro_f1`, `sensitivity`,
         `specificity`, `auc_roc`, `auc_pr`, and `f1_W` to `f1_REM`.
     note : str
         A footnote to the row, such as where its figures were taken from.
+    classifier : Classifier, optional
+        Fit this in place of the network.
+    weights_of : str, optional
+        The label of an earlier arm of the same group. This arm trains nothing, and stages with that arm's weights
+        under its own options.
 
     Examples
     --------
@@ -83,17 +122,22 @@ class Arm:
     start_from: str | Pretraining | None = None
     figures: Mapping[str, float] = field(default_factory=dict)
     note: str = ""
+    classifier: Classifier | None = None
+    weights_of: str | None = None
 
     def __post_init__(self) -> None:
         if not self.name:
             raise ValueError(f"the label {self.label!r} needs a Latin letter or a digit, since it names a folder")
-        if shared := [name for name in PROTOCOL if name in self.recipe]:
-            raise ValueError(f"{self.label}: {shared[0]} belongs in the experiment's recipe, which all arms share")
+        if sum(map(bool, (self.start_from, self.classifier, self.weights_of))) > bool(self.model):
+            raise ValueError(
+                f"{self.label} may have one of start_from, classifier and weights_of, and only with a model"
+            )
+        _check_not_shared(self.label, self.recipe)
         _check_figures(self.label, self.figures)
 
     @property
     def name(self) -> str:
-        """The name of the arm's folder, which `reproduce --only` takes too.
+        """The name of the arm's folder. `reproduce --only` also takes it.
 
         Returns
         -------
@@ -111,7 +155,7 @@ class Arm:
 
 @dataclass(frozen=True, kw_only=True)
 class Personalization:
-    """Makes an experiment adapt weights on each subject's first night, and score the second.
+    """The settings of an experiment that adapts weights on each subject's first night, and scores the second.
 
     Each arm then gives its `alpha` and `strategy` in its recipe.
 
@@ -162,11 +206,11 @@ class Experiment:
         Options that every arm has, such as `channels`.
     recipe : mapping
         Fields that every arm has. `folds` or `test` is needed, and `validation`, `trim` and `seed` belong
-        here too. For these five, an arm's architecture or `Setup` is not asked.
+        here too. These five are never taken from an arm's architecture or `Setup`.
     baseline : str, optional
         The label of the arm against which the others of its group are tested, over folds and over subjects.
     average : {"pooled", "folds", "subjects"}
-        How the paper arrives at a figure: from all test epochs at once, or as a mean over folds or subjects.
+        How the paper computes a figure: from all test epochs at once, or as a mean over folds or subjects.
     personalization : Personalization, optional
         Adapt to each subject, in place of training on folds.
     notes : sequence of str
@@ -200,16 +244,31 @@ class Experiment:
         if not any(arm.model for arm in self.arms):
             raise ValueError(f"{self.name} has no arm to run")
         names = [arm.name for arm in self.arms]
-        if twins := [name for name in names if names.count(name) > 1]:
-            raise ValueError(f"{self.name} has two arms named {twins[0]}")
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"{self.name} has two arms named {repeated[0]}")
         if self.baseline is not None and not any(arm.model and arm.label == self.baseline for arm in self.arms):
             raise ValueError(f"{self.name} runs no arm labelled {self.baseline!r}, which is its baseline")
+        for at, arm in enumerate(self.arms):
+            trained = [(each.group, each.label, each.model) for each in self.arms[:at] if not _is_untrained(each)]
+            if arm.weights_of and (arm.group, arm.weights_of, arm.model) not in trained:
+                raise ValueError(f"{arm.label}: no earlier arm of its group trains {arm.model} as {arm.weights_of!r}")
         if self.average not in ("pooled", "folds", "subjects"):
             raise ValueError(f"average must be pooled, folds or subjects, not {self.average!r}")
-        if self.personalization and any(arm.options or arm.start_from or arm.group for arm in self.arms):
+        if self.personalization and any(
+            arm.options or arm.start_from or arm.group or _is_untrained(arm) for arm in self.arms
+        ):
             raise ValueError(f"{self.name} adapts one set of weights, so its arms may differ only in their recipes")
         if not (self.personalization or self.recipe.get("folds") or self.recipe.get("test")):
             raise ValueError(f"{self.name} tests nobody: its recipe needs folds or test")
+
+
+def _is_untrained(arm: Arm) -> bool:
+    return bool(arm.classifier or arm.weights_of)
+
+
+def _check_not_shared(owner: str, recipe: Mapping[str, Any]) -> None:
+    if shared := [name for name in SHARED if name in recipe]:
+        raise ValueError(f"{owner}: {shared[0]} belongs in the experiment's recipe, which all arms share")
 
 
 def _check_figures(owner: str, figures: Mapping[str, float]) -> None:
