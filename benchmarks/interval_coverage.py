@@ -19,9 +19,11 @@ from sleepzoo.evaluation.sleep_errors import STATISTICS, error_interval
 
 EPOCHS = 960
 # The chances of going from each stage to W, N1, N2, N3 and REM.
-TRANSITIONS = np.array([[900, 85, 10, 0, 5], [90, 640, 230, 0, 40], [20, 20, 920, 28, 12], [10, 2, 58, 930, 0], [15, 17, 10, 0, 958]])  # fmt: skip
+TRANSITIONS = np.array(
+    [[900, 85, 10, 0, 5], [90, 640, 230, 0, 40], [20, 20, 920, 28, 12], [10, 2, 58, 930, 0], [15, 17, 10, 0, 958]]
+)
 # What a model answers when it is wrong about each stage, and how hard each stage is, in log odds.
-MISTAKES = np.array([[0, 55, 15, 2, 28], [30, 0, 45, 0, 25], [10, 30, 0, 35, 25], [2, 0, 98, 0, 0], [15, 40, 45, 0, 0]])  # fmt: skip
+MISTAKES = np.array([[0, 55, 15, 2, 28], [30, 0, 45, 0, 25], [10, 30, 0, 35, 25], [2, 0, 98, 0, 0], [15, 40, 45, 0, 0]])
 DIFFICULTY = np.array([-0.3, 1.8, -0.3, 0.0, -0.2])
 # The chance that a model stays in its state of being right or wrong, since errors come in runs.
 PERSISTENCE = 0.6

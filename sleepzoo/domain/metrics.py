@@ -16,7 +16,7 @@ HEADLINE = {"accuracy": "accuracy", "kappa": "κ", "macro_f1": "macro-F1"}
 
 
 def confusion(truth: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """Count the confusion matrix, whose rows are the reference. Epochs that either side left unscored are not counted."""
+    """Count the confusion matrix. Rows are the reference, and an epoch that either left unscored is not counted."""
     both = (truth >= 0) & (predicted >= 0)
     cells = truth[both].astype(np.int64) * CLASSES + predicted[both]
     return np.bincount(cells, minlength=CLASSES**2).reshape(CLASSES, CLASSES)
