@@ -5,26 +5,28 @@ from numbers import Integral
 
 import numpy as np
 
-from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.errors import SleepzooError, log
 from sleepzoo.domain.recording import check_rate
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.io.channel_labels import microvolts_per
 from sleepzoo.runtime import stream_state
 from sleepzoo.runtime.advice import advise_on_confidence
-from sleepzoo.runtime.model import Model, exported_session, load_one, pipeline_of
+from sleepzoo.runtime.model import ExportedModel, Model, load_bundle, load_one
 from sleepzoo.runtime.stream_steps import BundleSteps, GraphSteps, Steps
 from sleepzoo.signals.channels import MIN_RATE, split_input
-from sleepzoo.signals.lead_reader import bridge
-from sleepzoo.signals.live_quality import LiveNoiseCheck
-from sleepzoo.signals.quality import FLAT, MAX_LOST, QualityMeter, fault_names, mend
+from sleepzoo.signals.live_quality import LiveCheck
+from sleepzoo.signals.quality import NOISE, fault_names, fill_lost_seconds
 from sleepzoo.signals.resampling import resample
-from sleepzoo.zoo.bundle import LOOKAHEAD_KEY
+from sleepzoo.zoo.bundle import LOOKAHEAD_KEY, open_bundle
+from sleepzoo.zoo.cache import folder_of, status_of
+from sleepzoo.zoo.registry import catalogue
 
 # A larger sample counts as missing. Nothing real comes near it, and its power would overflow float32.
 MAX_MICROVOLTS = 1e12
 # Confidence is judged two hours at a time. In the training data, twenty minutes of real EEG may fall as low as 40%.
 CONFIDENCE_EPOCHS = 240
+DIGEST_SETTING = "model's SHA-256"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,9 @@ class Stream:
     lookahead : int, optional
         How many further epochs to wait for before staging one, up to the model's window less one. The default
         is 0. A step graph has its own, which cannot be changed.
+    stage_all : bool
+        Stage every epoch, whatever the quality checks find. `quality` still gives the reason. An epoch that
+        fails them is staged with no look-ahead, and changes no other epoch. A step graph cannot do this.
 
     Examples
     --------
@@ -86,16 +91,26 @@ class Stream:
     """
 
     def __init__(
-        self, model: PathLike | Model | None = None, *, rate: float, unit: str, lookahead: int | None = None
+        self,
+        model: PathLike | Model | None = None,
+        *,
+        rate: float,
+        unit: str,
+        lookahead: int | None = None,
+        stage_all: bool = False,
     ) -> None:
         check_rate("The stream", rate)
         scale = microvolts_per(unit)
         if scale is None or rate < MIN_RATE:
             raise SleepzooError(f"A stream needs a unit of V, mV, uV or nV, and a rate of at least {MIN_RATE} Hz.")
         # A step is too small to share among threads.
-        self._model = load_one(model, "Streaming", threads=1)
+        self._model: Model = load_one(model, "Streaming", threads=1)
         self._steps, self._lookahead = _open_steps(self._model, lookahead)
-        self._rate, self._scale = float(rate), float(scale)
+        if stage_all and not isinstance(self._steps, BundleSteps):
+            raise SleepzooError(
+                f"A step graph makes its own checks, so it cannot stage every epoch. Stream {self._model.name} itself."
+            )
+        self._rate, self._scale, self._stage_all, self._is_default = float(rate), float(scale), stage_all, not model
         inputs = self._model.config.inputs
         # A model that takes any number of channels learns it from the first chunk.
         self._channels = None if inputs.any_channels else len(inputs.channels)
@@ -106,7 +121,9 @@ class Stream:
         self._previous: np.ndarray | None = None
         # The number and the quality of each epoch that waits for its look-ahead.
         self._waiting: list[tuple[int, str]] = []
-        self._noise_checks: dict[int, LiveNoiseCheck] = {}
+        # With `stage_all`, the probabilities of those that failed the checks.
+        self._staged_aside: dict[int, np.ndarray] = {}
+        self._checks: list[LiveCheck] = []
         self._confidences: list[float] = []
 
     def push(self, samples: np.ndarray) -> list[StagedEpoch]:
@@ -142,10 +159,7 @@ class Stream:
             self._pending.append(part)
             self._samples += part.shape[1]
             if part.shape[1] == lacking:
-                waveform, quality = self._prepare(np.concatenate(self._pending, 1))
-                self._waiting.append((self._epochs, quality))
-                self._pending, self._epochs = [], self._epochs + 1
-                ready += self._step(waveform, due=self._epochs - 1 - self._lookahead)
+                ready += self._take_epoch(np.concatenate(self._pending, 1))
         return ready
 
     def close(self) -> list[StagedEpoch]:
@@ -174,7 +188,7 @@ class Stream:
         return ready
 
     def save_state(self) -> bytes:
-        """Everything that the stream remembers, so that another process can go on from here.
+        """Save everything that the stream remembers, so that another process can go on from here.
 
         Returns
         -------
@@ -192,9 +206,8 @@ class Stream:
             arrays["pending"] = np.concatenate(self._pending, 1)
         if self._previous is not None:
             arrays["previous"] = self._previous
-        for row, check in self._noise_checks.items():
-            if check.levels is not None:
-                arrays[f"levels.{row}"] = check.levels
+        arrays |= {f"levels.{row}": check.levels for row, check in enumerate(self._checks) if len(check.levels)}
+        arrays |= {f"aside.{epoch}": probabilities for epoch, probabilities in self._staged_aside.items()}
         fields = {
             "settings": self._settings(),
             "channels": self._channels,
@@ -213,7 +226,8 @@ class Stream:
         ----------
         state : bytes
             From `save_state` of a stream with the same model, rate, unit and look-ahead. Any other is refused,
-            and so is a damaged one.
+            and so is a damaged one. If this stream names no model and the state is from other embedded weights,
+            such as an earlier default, it goes on with those.
 
         Examples
         --------
@@ -226,9 +240,15 @@ class Stream:
         [1]
         """
         fields, arrays = stream_state.unpack(state)
-        for name, value in self._settings().items():
+        model = self._model
+        if self._is_default and fields["settings"][DIGEST_SETTING] != model.digest:
+            model = _embedded_model(fields["settings"][DIGEST_SETTING]) or model
+        for name, value in (self._settings() | {DIGEST_SETTING: model.digest}).items():
             if (saved := fields["settings"][name]) != value:
                 raise SleepzooError(f"The state was saved by a stream whose {name} is {saved}, and here it is {value}.")
+        if model is not self._model:
+            log.info(f"The state was saved with {model.name}, so the stream goes on with that model.")
+            self._model, (self._steps, _) = model, _open_steps(model, self._lookahead)
         self._steps.restore(arrays)
         self._pending = [arrays["pending"]] if "pending" in arrays else []
         self._previous = arrays.get("previous")
@@ -236,17 +256,16 @@ class Stream:
         self._samples, self._epochs = fields["samples"], fields["epochs"]
         self._waiting = [(epoch, quality) for epoch, quality in fields["waiting"]]
         self._confidences = fields["confidences"]
-        self._noise_checks = {
-            row: self._noise_check(row, arrays.get(f"levels.{row}")) for row in range(self._channels or 0)
-        }
+        self._staged_aside = {epoch: arrays[key] for epoch, _ in self._waiting if (key := f"aside.{epoch}") in arrays}
+        self._checks = [self._new_check(row, arrays.get(f"levels.{row}")) for row in range(self._channels or 0)]
 
     def _settings(self) -> dict[str, object]:
-        """What a state is only good for, named as a message would."""
+        """List the settings that a saved state must match. The keys are stored, and are shown in messages."""
         return {
             "look-ahead": self._lookahead,
             "rate": self._rate,
             "unit in microvolts": self._scale,
-            "model's SHA-256": self._model.digest,
+            DIGEST_SETTING: self._model.digest,
         }
 
     def _in_microvolts(self, samples: np.ndarray) -> np.ndarray:
@@ -261,58 +280,42 @@ class Stream:
         chunk[~(np.abs(chunk) < MAX_MICROVOLTS)] = np.nan
         return chunk
 
-    def _prepare(self, epoch: np.ndarray) -> tuple[np.ndarray | None, str]:
-        """A mended waveform for `Steps.step`, or None if the epoch is unusable; and the epoch's quality."""
-        inputs = self._model.config.inputs
-        lost, faults = np.zeros((len(epoch), EPOCH_SECONDS), bool), 0
-        for row, samples in enumerate(epoch):
-            lost[row], its_faults = self._inspect(row, samples)
-            faults |= its_faults
+    def _take_epoch(self, epoch: np.ndarray) -> list[StagedEpoch]:
+        self._checks = self._checks or [self._new_check(row) for row in range(len(epoch))]
+        lost, faults = zip(*(check.check(row) for check, row in zip(self._checks, epoch, strict=True)), strict=True)
 
         # The epoch before gives the resampler and the filters their past.
-        size = EPOCH_SECONDS * inputs.rate
+        size = EPOCH_SECONDS * self._model.rate
         both = [epoch] if self._previous is None else [self._previous, epoch]
-        waveform = resample(np.concatenate(both, 1), self._rate, inputs.rate, size * len(both))
-        usable = [mend(row[-size:], seconds)[0] for row, seconds in zip(waveform, lost, strict=True)]
-        self._previous = epoch if all(usable) else None
-        return waveform if all(usable) else None, fault_names(faults)
+        waveform = resample(np.concatenate(both, 1), self._rate, self._model.rate, size * len(both))
+        filled = [fill_lost_seconds(row[-size:], seconds)[0] for row, seconds in zip(waveform, lost, strict=True)]
+        usable = all(filled)
+        if not usable and self._stage_all and isinstance(self._steps, BundleSteps):
+            self._staged_aside[self._epochs] = self._steps.stage_aside(waveform)
 
-    def _inspect(self, row: int, samples: np.ndarray) -> tuple[np.ndarray, int]:
-        """One channel's lost seconds and its fault bits. Its missing samples are bridged in place."""
-        meter = QualityMeter(self._rate)
-        meter.add(samples, EPOCH_SECONDS)
-        samples[:] = bridge(samples, 0.0)
-        # Posture or saturation may rightly stand still, and a quiet muscle rightly looks like noise.
-        if self._kind(row) == "other":
-            return np.zeros(EPOCH_SECONDS, bool), 0
-        faults_by_second, lost, _ = meter.verdict()
-        faults = int(np.bitwise_or.reduce(faults_by_second))
-        if self._kind(row) == "emg" or lost.mean() > MAX_LOST:
-            return lost, faults
-        if row not in self._noise_checks:
-            self._noise_checks[row] = self._noise_check(row)
-        noise = self._noise_checks[row].judge(samples)
-        return lost | bool(noise), faults | noise
+        self._waiting.append((self._epochs, fault_names(int(np.bitwise_or.reduce(faults)))))
+        self._previous, self._pending, self._epochs = epoch if usable else None, [], self._epochs + 1
+        return self._step(waveform if usable else None, due=self._epochs - 1 - self._lookahead)
 
-    def _kind(self, row: int) -> str:
-        """Rows past those that a model names, which only one that takes any number has, may be of any kind."""
+    def _new_check(self, row: int, levels: np.ndarray | None = None) -> LiveCheck:
+        # A model that takes any number of channels does not name the kind of the further ones.
         specs = self._model.config.inputs.channels
-        return split_input(specs[row])[0] if row < len(specs) else "any"
-
-    def _noise_check(self, row: int, levels: np.ndarray | None = None) -> LiveNoiseCheck:
-        return LiveNoiseCheck(self._rate, f"Channel {row + 1} of the stream", self._kind(row) == "eeg", levels)
+        kind = split_input(specs[row])[0] if row < len(specs) else "any"
+        return LiveCheck(self._rate, kind, f"Channel {row + 1} of the stream", levels)
 
     def _step(self, waveform: np.ndarray | None, due: int) -> list[StagedEpoch]:
         probabilities = self._steps.step(waveform)
         if due < 0:
             return []
         epoch, quality = self._waiting.pop(0)
-        if probabilities is not None:
+        if probabilities is None:
+            probabilities = self._staged_aside.pop(epoch, np.full(len(STAGES), np.nan, np.float32))
+            # A step graph can reject an epoch that only just passed the checks here.
+            quality = quality or fault_names(NOISE)
+        else:
             self._watch_confidence(float(probabilities.max()))
-            return [StagedEpoch(epoch, STAGES[probabilities.argmax()], probabilities, quality)]
-        # With no reason of ours, a step graph has turned the epoch down, and it does so only for a flat one.
-        quality = quality or fault_names(FLAT)
-        return [StagedEpoch(epoch, "?", np.full(len(STAGES), np.nan, np.float32), quality)]
+        stage = "?" if np.isnan(probabilities).any() else STAGES[probabilities.argmax()]
+        return [StagedEpoch(epoch, stage, probabilities, quality)]
 
     def _watch_confidence(self, confidence: float) -> None:
         self._confidences.append(confidence)
@@ -332,12 +335,18 @@ def check_streamable(model: Model, lookahead: int) -> None:
         raise SleepzooError(f"The look-ahead must be a whole number from 0 to {window - 1} epochs for {model.name}.")
 
 
+def _embedded_model(digest: str) -> Model | None:
+    for entry in catalogue():
+        if status_of(entry) == "embedded" and open_bundle(folder_of(entry)).digest == digest:
+            return load_bundle(entry.name, "Streaming", threads=1)
+    return None
+
+
 def _open_steps(model: Model, lookahead: int | None) -> tuple[Steps, int]:
-    session = exported_session(model)
-    if session is None:
-        pipeline = pipeline_of(model, "Streaming")
+    if not isinstance(model, ExportedModel):
         check_streamable(model, lookahead or 0)
-        return BundleSteps(pipeline, int(lookahead or 0)), int(lookahead or 0)
+        return BundleSteps(load_bundle(model, "Streaming").pipeline, int(lookahead or 0)), int(lookahead or 0)
+    session = model.session
     if LOOKAHEAD_KEY not in session.metadata:
         raise SleepzooError(
             f"Streaming needs a bundle or a step graph; {model.path} is an exported file that runs only whole. "

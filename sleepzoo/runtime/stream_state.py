@@ -35,6 +35,6 @@ def unpack(state: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     checksum, body = state[len(MARKER) :][:CHECKSUM_BYTES], state[len(MARKER) + CHECKSUM_BYTES :]
     # A device may lose power while it writes.
     if hashlib.sha256(body).digest() != checksum:
-        raise SleepzooError("The saved state is damaged or cut short. Restore an earlier one, or start a new stream.")
+        raise SleepzooError("The saved state is damaged or incomplete. Restore an earlier one, or start a new stream.")
     arrays = load(body)
     return json.loads(arrays.pop(FIELDS).tobytes()), arrays

@@ -36,14 +36,16 @@ class BundleSteps:
     def step(self, waveform: np.ndarray | None) -> np.ndarray | None:
         self._usable = np.append(self._usable[1:], waveform is not None)
         if waveform is not None:
-            self._take(waveform)
+            measures, self._features = self._with_epoch(waveform)
+            self._mean.add(measures)
         if not self._usable[0]:
             return None
-        window = self._config.window
-        encoded = self._pipeline.encoder({**self._features, MEAN_INPUT: self._mean.value})["encoded"]
-        logits = self._pipeline.context({"windows": encoded[window_ages(len(encoded), window)][None]})["logits"][0]
-        age = int(self._usable[1:].sum())
-        return np.exp(log_softmax(logits[window - 1 - age]))
+        return self._stage(self._features, self._mean.value, age=int(self._usable[1:].sum()))
+
+    def stage_aside(self, waveform: np.ndarray) -> np.ndarray:
+        """Stage an epoch at once, after the usable ones so far, and remember nothing of it."""
+        measures, features = self._with_epoch(waveform)
+        return self._stage(features, self._mean.value if self._mean.epochs else measures, age=0)
 
     def save(self) -> dict[str, np.ndarray]:
         features = {f"features.{name}": value for name, value in self._features.items()}
@@ -56,14 +58,21 @@ class BundleSteps:
             name.removeprefix("features."): value for name, value in arrays.items() if name.startswith("features.")
         }
 
-    def _take(self, waveform: np.ndarray) -> None:
+    def _with_epoch(self, waveform: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Give a new epoch's measures, and the window's features with its own added."""
         size, margin, end = EPOCH_SECONDS * self._config.inputs.rate, self._config.margin, waveform.shape[1]
         # The filters get the real past. The future is not waited for: the last value is held instead.
         new = self._pipeline.front({"waveform": padded(waveform, end - size - margin, end + margin, end)})
-        self._mean.add(new.pop("measures"))
-        for name, value in new.items():
-            older = self._features.get(name, value[:0])
-            self._features[name] = np.concatenate([value, older[: self._config.window - 1]])
+        measures, older = new.pop("measures"), self._config.window - 1
+        return measures, {
+            name: np.concatenate([value, self._features.get(name, value[:0])[:older]]) for name, value in new.items()
+        }
+
+    def _stage(self, features: Arrays, mean: np.ndarray, age: int) -> np.ndarray:
+        window = self._config.window
+        encoded = self._pipeline.encoder({**features, MEAN_INPUT: mean})["encoded"]
+        logits = self._pipeline.context({"windows": encoded[window_ages(len(encoded), window)][None]})["logits"][0]
+        return np.exp(log_softmax(logits[window - 1 - age]))
 
 
 class GraphSteps:
@@ -88,5 +97,5 @@ class GraphSteps:
 
 
 def window_ages(epochs: int, window: int) -> np.ndarray:
-    """How old the epoch at each place of a window is. The newest is last; a short history is mirrored into the past."""
+    """Give the age of the epoch at each place of a window. The newest is last, and a short history is mirrored."""
     return window_index(epochs, window, 1)[0, ::-1]

@@ -3,7 +3,6 @@
 import contextvars
 import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +11,8 @@ from sleepzoo.domain.recording import Signal, Span
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.io.channel_labels import microvolts_per
 from sleepzoo.signals.channels import Lead
-from sleepzoo.signals.noise import NoiseMeter
-from sleepzoo.signals.quality import ANNOTATED, MAX_LOST, QualityMeter, mend, seconds_within
+from sleepzoo.signals.quality import SPIKE, bridge, fill_lost_seconds, seconds_within
+from sleepzoo.signals.quality_check import QualityCheck, Verdict
 from sleepzoo.signals.resampling import resample_blocks
 
 BLOCK_SAMPLES = 2**18
@@ -30,16 +29,20 @@ class LoadedSignal:
 
     lead: Lead
     waveform: np.ndarray
-    # The epochs to stage: those that `passed`, or all of them if the user asked for that.
+    # The epochs that passed the quality checks. The others have finite samples too, so they can still be staged.
     usable: np.ndarray
     # Each epoch's fault bits.
     faults: np.ndarray
     # Whether the amplitude is believable in microvolts.
     plausible: bool
-    # The epochs that passed the quality checks.
-    passed: np.ndarray
     # What the user should be told if this lead is staged: which unit was assumed, and what was removed or repaired.
     notes: tuple[str, ...] = ()
+    # Likewise, for what makes its stages doubtful.
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def passed(self) -> np.ndarray:
+        return self.usable
 
 
 def read_lead(
@@ -58,64 +61,58 @@ def read_lead(
     `bad_spans` are the recording's own. `microvolts` is the size of the unit, if the user gave one.
     `read_ahead` allows a second thread, which only helps where a core is free.
     """
-    length, every_epoch = epochs * EPOCH_SECONDS * rate, np.ones(epochs, bool)
-    if lead.kind == "other":
-        # Posture or saturation may rightly stand still, so only EEG, EOG and EMG are judged.
-        waveform = resample_blocks(_blocks(lead, onset, epochs, [], None), lead.signal.rate, rate, length)
-        return LoadedSignal(lead, waveform, every_epoch, np.zeros(epochs, np.uint8), True, every_epoch)
-    # A dead electrode leaves its derivation alive, with the reference's signal, so it is judged apart too.
-    meters = [QualityMeter(lead.signal.rate) for _ in range(2 if lead.reference else 1)]
-    # A quiet muscle rightly looks like noise.
-    noise_meter = None if lead.kind == "emg" else NoiseMeter(lead.signal.rate)
-    blocks = _blocks(lead, onset, epochs, meters, noise_meter)
-    waveform = resample_blocks(_one_ahead(blocks) if read_ahead else blocks, lead.signal.rate, rate, length)
-    annotated = seconds_within((*bad_spans, *lead.bad_spans), onset, epochs * EPOCH_SECONDS)
-    faults, lost, spreads = _judge_seconds(annotated, meters)
-    if noise_meter:
-        stated = microvolts or microvolts_per(lead.signal.unit)
-        noisy = noise_meter.verdict(lost.mean(1) <= MAX_LOST, stated)[:, None]
-        faults, lost = faults | noisy, lost | (noisy > 0)
-    passed = mend(waveform, lost)
-    live = np.sort(spreads[~lost])
-    spread = float(live[len(live) // 2]) if len(live) else 0.0
-    scale, notes = (microvolts, ()) if microvolts else _find_unit(lead, spread)
+    # Posture or saturation may rightly stand still, so only EEG, EOG and EMG are checked.
+    check = None if lead.kind == "other" else QualityCheck(lead.signal.rate, lead.kind)
+    blocks, seconds, every_epoch = _blocks(lead, onset, epochs, check), epochs * EPOCH_SECONDS, np.ones(epochs, bool)
+    waveform = resample_blocks(_one_ahead(blocks) if read_ahead else blocks, lead.signal.rate, rate, seconds * rate)
+    if check is None:
+        return LoadedSignal(lead, waveform, every_epoch, np.zeros(epochs, np.uint8), True)
+
+    annotated = seconds_within((*bad_spans, *lead.bad_spans), onset, seconds)
+    verdict = check.verdict(microvolts or microvolts_per(lead.signal.unit), annotated)
+    usable = fill_lost_seconds(waveform, verdict.lost)
+    scale, unit_note = (microvolts, ()) if microvolts else _find_unit(lead, verdict.usual_range)
     if scale != 1:
         waveform *= scale
     low, high = PLAUSIBLE_RANGE[lead.kind]
-    usable, plausible = every_epoch if stage_all else passed, low <= spread * scale <= high
-    return LoadedSignal(lead, waveform, usable, np.bitwise_or.reduce(faults, axis=1), plausible, passed, notes)
+    plausible = low <= verdict.usual_range * scale <= high
+    notes = (*unit_note, *_repair_notes(lead, verdict))
+    warnings = (_aliasing_warning(lead),) if check.has_aliased_hum and verdict.epochs_with_hum > epochs / 10 else ()
+    return LoadedSignal(lead, waveform, usable, verdict.faults, plausible, notes, warnings)
 
 
-def _judge_seconds(lost: np.ndarray, meters: list[QualityMeter]) -> list[np.ndarray]:
-    """Each second's fault bits, whether it is lost, and its range. All are [epochs, seconds]."""
-    faults = lost * np.uint8(ANNOTATED)
-    verdicts = [meter.verdict() for meter in meters]
-    for its_faults, its_lost, _ in verdicts:
-        faults, lost = faults | its_faults, lost | its_lost
-    _, _, ranges = verdicts[0]
-    return [each.reshape(-1, EPOCH_SECONDS) for each in (faults, lost, ranges)]
-
-
-def _blocks(
-    lead: Lead, onset: float, total: int, meters: list[QualityMeter], noise_meter: NoiseMeter | None
-) -> Iterator[np.ndarray]:
-    """The lead's samples, some whole epochs at a time, shown to the meters on the way."""
-    rate, held = lead.signal.rate, 0.0
-    step = max(int(BLOCK_SAMPLES / (rate * EPOCH_SECONDS)), 1)
+def _blocks(lead: Lead, onset: float, total: int, check: QualityCheck | None) -> Iterator[np.ndarray]:
+    """Read some whole epochs at a time, and let the check measure and repair them."""
+    rate, step = lead.signal.rate, max(int(BLOCK_SAMPLES / (lead.signal.rate * EPOCH_SECONDS)), 1)
+    held = 0.0
     for first in range(0, total, step):
         epochs = min(step, total - first)
         start, stop = (round((onset + epoch * EPOCH_SECONDS) * rate) for epoch in (first, first + epochs))
-        block = electrode = _read(lead.signal, start, max(stop, start + 1))
+        block, electrode = _read(lead.signal, start, max(stop, start + 1)), None
         if lead.reference:
             ratio = (microvolts_per(lead.reference.unit) or 0) / (microvolts_per(lead.signal.unit) or np.inf)
+            electrode = block
             block = electrode - _read(lead.reference, start, max(stop, start + 1)) * np.float32(ratio or 1)
-        for meter, samples in zip(meters, (block, electrode), strict=False):
-            meter.add(samples, epochs * EPOCH_SECONDS)
-        block = bridge(block, held)
-        held = float(block[-1])
-        if noise_meter:
-            noise_meter.add(block, epochs)
+        if check:
+            check.repair(block, epochs, electrode)
+        else:
+            bridge(block, held)
+            held = float(block[-1])
         yield block
+
+
+def _repair_notes(lead: Lead, verdict: Verdict) -> Iterator[str]:
+    if verdict.epochs_with_hum:
+        yield f"Strong mains hum was removed from {verdict.epochs_with_hum} epoch(s) of {lead.name}."
+    if with_spikes := np.count_nonzero(verdict.faults & SPIKE):
+        yield f"Spikes of a few samples were repaired in {with_spikes} epoch(s) of {lead.name}."
+
+
+def _aliasing_warning(lead: Lead) -> str:
+    return (
+        f"{lead.name} has strong mains hum, which at {lead.signal.rate:g} Hz is aliased into the EEG's frequencies. "
+        "It cannot all be removed, so the stages may be wrong. Use a recording at 100 Hz or more."
+    )
 
 
 def _find_unit(lead: Lead, spread: float) -> tuple[float, tuple[str, ...]]:
@@ -135,7 +132,9 @@ def _find_unit(lead: Lead, spread: float) -> tuple[float, tuple[str, ...]]:
 
 
 def _one_ahead(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    """The next block is read and judged on another thread while the caller resamples this one."""
+    """Read and check the next block on another thread, while the caller resamples this one."""
+    from concurrent.futures import ThreadPoolExecutor
+
     # The copy carries the caller's way of collecting warnings to that thread.
     context = contextvars.copy_context()
 
@@ -156,13 +155,3 @@ def _read(signal: Signal, start: int, stop: int) -> np.ndarray:
     if not (samples.max() < 1e15 and samples.min() > -1e15):
         samples[~(np.abs(samples) < 1e15)] = np.nan
     return np.pad(samples, (0, stop - start - len(samples)), "edge") if len(samples) < stop - start else samples
-
-
-def bridge(block: np.ndarray, held: float) -> np.ndarray:
-    """Draw a line across missing samples, so that the resampler does not spread them."""
-    if not np.isnan(block.max()):
-        return block
-    known = np.flatnonzero(~np.isnan(block))
-    if len(known) == 0:
-        return np.full_like(block, held)
-    return np.interp(np.arange(len(block)), known, block[known]).astype(np.float32)

@@ -1,157 +1,128 @@
-"""Finding the epochs that are plainly no EEG: white noise, pure mains hum, or an amplifier with no lead on it.
+"""Measuring each epoch's spectrum, to find white noise, mains hum, and an amplifier with no lead on it.
 
-Wake with much muscle can have as flat a spectrum as noise. What tells them apart is that muscle comes and goes.
+Wake with much muscle can have as flat a spectrum as noise. But muscle comes and goes, and has slow waves under it.
+`exporting/step_checks.py` computes the same measures inside a step graph.
 """
 
 from functools import lru_cache
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from sleepzoo.domain.stages import EPOCH_SECONDS
-from sleepzoo.signals.quality import HUM, NOISE, cut
+from sleepzoo.signals.hum import MAINS_HERTZ
 
-# Below this rate too little of the spectrum is left to judge.
+# Below this rate too little of the spectrum is left to tell noise from EEG.
 LOWEST_RATE = 40
-MAINS_HERTZ = (50, 60)
-# Every epoch gets a quick look at a few of its seconds, in these bands. Only suspects get a close one.
-GLANCE_STEP_SECONDS = 5
-GLANCE_EDGES = (2, 7, 13, 20, 29)
-CLOSE_EDGES = (0.5, 2, 4, 8, 12, 16, 20, 24, 28)
+# The spectrum is measured in frames of half a second, at these frequencies.
+FRAMES = 2 * EPOCH_SECONDS
+HERTZ = range(2, 25, 2)
+# An epoch's level is the mean in decibels of this many of them, 2 to 12 Hz. Muscle hardly changes it.
+LEVEL_BINS = 6
+# A density at that level, times this width in hertz, is about the power of EEG from 2 to 28 Hz.
+LEVEL_WIDTH = 16
 
-# The rest are in decibels. At a glance, white noise's bands lie within this of each other, and hum stands this high.
-SUSPECT_RANGE, SUSPECT_PEAK = 8.0, 40.0
-# On a close look: the range of its bands, and the standard deviation of its seconds' power.
-WHITE_RANGE, WHITE_UNSTEADINESS = 4.5, 1.35
-# Mains this far above the usual bin leaves no EEG to read. Over real EEG that would take millivolts.
-PURE_HUM = 70.0
-# An epoch this far below the recording's usual level is the amplifier's own noise.
-FAINT = 14.0
-# In a calibrated recording, the RMS from 2 to 28 Hz above which an epoch is never faint, and below which no EEG is.
-LOUD_MICROVOLTS, SILENT_MICROVOLTS = 6.0, 2.0
+# Three measures grow with the distance from white noise: the power's variation over frequency, its variation over
+# time, and the power of slow waves. Each is divided by its standard deviation in white noise. For white noise their
+# sum is 17.7, with a standard deviation of 1.9.
+DEVIATIONS = (0.029, 0.039, 0.26)
+WHITE_LIMIT = 26.0
+# Hum is removed where its power is this many times that of the spectrum's median.
+STRONG_HUM = 1e3
+# There is nothing under hum if its power is this many times what remains, or if less than this many µV remain.
+PURE_HUM, EMPTY_MICROVOLTS = 10**8.5, 1.0
+# An epoch this many decibels below the recording's usual level may be the amplifier's own noise, and surely is.
+FAINT, VERY_FAINT = 14.0, 30.0
+# An amplifier's noise has one level: the middle half of the epochs that are QUIET decibels down lie within STEADY.
+QUIET, STEADY = 7.0, 1.2
+# In a calibrated recording, the amplitude above which an epoch is never faint, and below which there is no EEG.
+# The quietest real epoch in the training data has 3.2 µV.
+LOUD_MICROVOLTS, SILENT_MICROVOLTS = 3.0, 2.0
 TINY = 1e-30
 
 
-class NoiseMeter:
-    """Takes a signal in blocks of whole epochs, and then judges each epoch against the recording."""
+class Spectra(NamedTuple):
+    """What the spectrum says about each epoch."""
 
-    def __init__(self, rate: float) -> None:
-        self._rate = rate
-        self._levels: list[np.ndarray] = []
-        self._faults: list[np.ndarray] = []
-
-    def add(self, block: np.ndarray, epochs: int) -> None:
-        levels, faults = measure(cut(block, epochs, self._rate * EPOCH_SECONDS), self._rate)
-        self._levels.append(levels)
-        self._faults.append(faults)
-
-    def verdict(self, sound: np.ndarray, microvolts: float | None) -> np.ndarray:
-        """Each epoch's fault bits. Only the `sound` ones are judged. `microvolts` is the unit's size, if known."""
-        levels, faults = np.concatenate(self._levels), np.concatenate(self._faults) * sound
-        living = levels[sound & (faults == 0)]
-        faults[sound & (faults == 0) & is_faint(levels, living, microvolts)] = NOISE
-        return faults
+    # The power density from 2 to 12 Hz, in decibels.
+    levels: np.ndarray
+    is_white: np.ndarray
+    # [epochs, mains frequencies]: the power density of strong hum, and 0 where there is none.
+    hum: np.ndarray
 
 
-def measure(epochs: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each epoch's power density in decibels [epochs, bands], and the faults that it shows by itself."""
-    width, faults = int(rate), np.zeros(len(epochs), np.uint8)
-    seconds = epochs[:, : width * EPOCH_SECONDS].reshape(len(epochs), EPOCH_SECONDS, width)[:, ::GLANCE_STEP_SECONDS]
-    # Only a few frequencies are wanted, and for those a matrix product beats the FFT.
-    parts = (seconds - seconds[:, :, :1]) @ _fourier_basis(rate)
-    power = np.square(parts, dtype=float).reshape(len(epochs), -1, parts.shape[2] // 2).sum(1) / parts.shape[1] + TINY
-    bands = [power[:, low:high] for low, high in _bands(GLANCE_EDGES, rate)]
-    levels = _decibels(np.stack([_median(band) for band in bands], 1))
-    if rate >= LOWEST_RATE:
-        mains = power[:, -len(MAINS_HERTZ) :].max(1)
-        is_level = np.ptp(levels, axis=1) < SUSPECT_RANGE
-        suspects = is_level | (_decibels(mains) - levels.mean(1) > SUSPECT_PEAK)
-        if suspects.any():
-            faults[suspects] = _look_closely(epochs[suspects], rate)
-    return levels, faults
+def measure(epochs: np.ndarray, rate: float) -> Spectra:
+    """Measure [epochs, samples]."""
+    basis = fourier_basis(rate)
+    frames = epochs[:, : FRAMES * len(basis)].reshape(-1, len(basis))
+    # Only a few frequencies are needed, and for those a matrix product is faster than the FFT.
+    parts = (basis.T @ frames.T).reshape(-1, len(epochs), FRAMES)
+    cosines, sines = np.square(parts[1:], out=parts[1:]).reshape(2, -1, len(epochs), FRAMES)
+    power, bins = np.add(cosines, sines, out=cosines), len(cosines) - len(MAINS_HERTZ)
+    spectrum, mains = np.split(power @ np.full(FRAMES, 1 / FRAMES, np.float32) + TINY, [bins])
+    mean = spectrum.mean(0)
+    slow = np.square(np.diff(parts[0], 2)).mean(1)
+    measures = [(spectrum / mean).std(0), (power[:bins].mean(0) / mean[:, None]).std(1), slow / mean]
+    is_white = (white_weights(rate) @ measures < WHITE_LIMIT) & (rate >= LOWEST_RATE)
+    is_strong = mains / STRONG_HUM > median(spectrum.T)
+    return Spectra(10 * np.log10(spectrum[:LEVEL_BINS]).mean(0), is_white, (mains * is_strong).T)
 
 
 def is_faint(levels: np.ndarray, usual: np.ndarray, microvolts: float | None) -> np.ndarray:
-    """Which epochs are too faint for EEG, beside the levels of the recording's other epochs."""
+    """Tell which epochs are too faint for EEG, given the levels of the recording's other epochs."""
     if len(usual) == 0:
         return np.zeros(len(levels), bool)
-    faint = levels.mean(1) < _median(usual.mean(1)) - FAINT
+    faint = levels < median(usual) - FAINT
     if microvolts is None:
-        return faint
-    amplitude, others = _rms(levels) * microvolts, np.sort(_rms(usual)) * microvolts
+        # Sleep is faint too, in a recording that is mostly a loud day. But its level varies.
+        quiet = np.sort(usual[usual < median(usual) - QUIET])
+        is_steady = len(quiet) > 0 and quiet[len(quiet) * 3 // 4] - quiet[len(quiet) // 4] < STEADY
+        return faint if is_steady else levels < median(usual) - VERY_FAINT
     # A lead that is off for most of the night sets the usual level. The rest still shows what its EEG was like.
-    silent = (amplitude < SILENT_MICROVOLTS) & (others[len(others) * 9 // 10] > 10 ** (FAINT / 20) * amplitude)
-    was_calibrated = others[len(others) * 9 // 10] > LOUD_MICROVOLTS
-    return (faint & (amplitude < LOUD_MICROVOLTS)) | (silent & was_calibrated)
+    loud, upper = level_of(LOUD_MICROVOLTS / microvolts), np.sort(usual)[len(usual) * 9 // 10]
+    silent = (levels < min(level_of(SILENT_MICROVOLTS / microvolts), upper - FAINT)) & (upper > loud)
+    return (faint & (levels < loud)) | silent
 
 
-def _look_closely(epochs: np.ndarray, rate: float) -> np.ndarray:
-    # A loose lead drifts. Taking that away, and fading the ends, keeps it from leaking into every bin.
-    drifts = _drifts(epochs.shape[1])
-    spectra = np.fft.rfft((epochs - (epochs @ drifts) @ drifts.T) * _faded_ends(epochs.shape[1]))
-    hertz = np.arange(spectra.shape[1]) * rate / epochs.shape[1]
-    is_mains = np.abs(hertz[:, None] - _mains_as_sampled(rate)).min(1) < 0.7
-    power = np.square(np.abs(spectra), dtype=float) + TINY
-    bands = _bands(CLOSE_EDGES, rate)
-    slow, *others = (_decibels(power[:, (hertz >= low) & (hertz < high) & ~is_mains].mean(1)) for low, high in bands)
-    # The recorder's high-pass may lower the slowest band, so only an excess there speaks for EEG.
-    is_level = (np.ptp(others, axis=0) < WHITE_RANGE) & (slow - np.mean(others, 0) < WHITE_RANGE)
-
-    # The inverse transform of one band is that band's envelope. The faded seconds are left out.
-    first, last = 2 * EPOCH_SECONDS, int(bands[-1][1]) * EPOCH_SECONDS
-    envelope = np.square(np.abs(np.fft.ifft((spectra * ~is_mains)[:, first:last])), dtype=float)
-    by_second = envelope.reshape(len(epochs), EPOCH_SECONDS, -1).mean(2)[:, 1:-1]
-    is_white = is_level & (_decibels(by_second + TINY).std(1) < WHITE_UNSTEADINESS)
-
-    mains = power[:, is_mains]
-    is_pure_hum = _decibels(mains.max(1) / _median(power[:, first:last])) > PURE_HUM
-    mostly_mains = mains.sum(1) > power[:, hertz >= 2].sum(1) / 2
-    return np.where(is_pure_hum | (is_white & mostly_mains), HUM, NOISE * is_white)
+def is_empty(levels: np.ndarray, hum: np.ndarray, microvolts: float | None) -> np.ndarray:
+    """Tell which epochs have too little left for EEG, once hum of this power density is removed."""
+    floor = level_of(EMPTY_MICROVOLTS / microvolts) if microvolts else -np.inf
+    return (hum > 0) & (levels < np.maximum(10 * np.log10(hum / PURE_HUM + TINY), floor))
 
 
-def _mains_as_sampled(rate: float) -> list[float]:
-    """Above half the rate, a frequency folds back."""
-    return [abs(hertz - rate * round(hertz / rate)) for hertz in MAINS_HERTZ]
+def level_of(amplitude: float) -> float:
+    """Give the level of EEG that has this RMS amplitude."""
+    return float(10 * np.log10(amplitude**2 / LEVEL_WIDTH))
 
 
-def _bands(edges: tuple[float, ...], rate: float) -> list[tuple]:
-    """The bands that lie clear of the recorder's anti-aliasing filter."""
-    top = int(0.45 * rate)
-    return [(low, min(high, top)) for low, high in pairwise(edges) if low + 1 < top]
-
-
-def _rms(levels: np.ndarray) -> np.ndarray:
-    return np.sqrt(10 ** (levels / 10) @ np.diff(GLANCE_EDGES)[: levels.shape[1]])
-
-
-def _median(values: np.ndarray) -> np.ndarray:
-    """Along the last axis. NumPy's own would import its masked arrays, which a cold start cannot afford."""
+def median(values: np.ndarray) -> np.ndarray:
+    """Give the median along the last axis. NumPy's own imports masked arrays, which slows a cold start."""
     return np.sort(values)[..., values.shape[-1] // 2]
 
 
-def _decibels(power: np.ndarray) -> np.ndarray:
-    return 10 * np.log10(power)
+def white_weights(rate: float) -> np.ndarray:
+    """Give the weights of the three measures. With fewer frequencies, a frame's power varies more."""
+    return np.array([1, np.sqrt(len(frequencies(rate)) / len(HERTZ)), 1], np.float32) / np.float32(DEVIATIONS)
+
+
+def frequencies(rate: float) -> list[int]:
+    """Give those of `HERTZ` that lie below the recorder's anti-aliasing filter."""
+    return [hertz for hertz in HERTZ if hertz <= max(0.4 * rate, HERTZ[0])]
 
 
 @lru_cache(maxsize=8)
-def _fourier_basis(rate: float) -> np.ndarray:
-    """[a second's samples, cosines then sines] for each whole hertz of the glance's bands, and for the mains.
+def fourier_basis(rate: float) -> np.ndarray:
+    """Give [a frame's samples, columns]: the frame's mean, then cosines, then sines, for the EEG and the mains.
 
-    It has a Hann window, ignores an offset, and is scaled so that its squares are a one-sided density.
+    The squares of a cosine's and a sine's result add up to a one-sided power density. The mean is scaled so that
+    the square of its second difference from frame to frame is such a density too.
     """
-    window = np.hanning(int(rate))
-    angles = 2 * np.pi * np.outer(np.arange(len(window)) / rate, [*range(GLANCE_EDGES[-1]), *MAINS_HERTZ])
-    basis = np.concatenate([np.cos(angles), np.sin(angles)], 1) * window[:, None]
-    return ((basis - basis.mean(0)) * np.sqrt(2 / (rate * np.square(window).sum()))).astype(np.float32)
-
-
-@lru_cache(maxsize=8)
-def _drifts(length: int) -> np.ndarray:
-    """[length, shapes]: orthonormal polynomials, which follow anything slower than about 0.1 Hz."""
-    return np.linalg.qr(np.vander(np.linspace(-1, 1, length), 12))[0].astype(np.float32)
-
-
-@lru_cache(maxsize=8)
-def _faded_ends(length: int) -> np.ndarray:
-    seconds_from_an_end = np.minimum(np.arange(length), np.arange(length)[::-1]) * EPOCH_SECONDS / length
-    return np.square(np.sin(np.pi / 2 * np.minimum(seconds_from_an_end, 1))).astype(np.float32)
+    length = max(int(rate / 2), 1)
+    window = np.hanning(length + 2)[1:-1, None]
+    waves = np.exp(2j * np.pi * np.outer(np.arange(length) / rate, [*frequencies(rate), *MAINS_HERTZ]))
+    # An offset or a steady drift must add nothing.
+    line = np.vander(np.linspace(-1, 1, length), 2)
+    waves -= line @ np.linalg.pinv(line.T @ (window * line)) @ line.T @ (window * waves)
+    columns = window * np.concatenate([np.ones((length, 1)), waves], 1)
+    columns *= np.sqrt(2 / rate) / (np.linalg.norm(columns, axis=0) + 1e-6)
+    return np.concatenate([columns[:, :1].real / np.sqrt(6), columns[:, 1:].real, columns[:, 1:].imag], 1).astype("f4")

@@ -7,10 +7,12 @@ from itertools import chain
 import numpy as np
 
 LEAD_IN_SECONDS = 2
+# soxr is nearly twice as fast when its buffers fit in the processor's cache.
+CHUNK_SAMPLES = 2**15
 
 
 def resample_blocks(blocks: Iterable[np.ndarray], source: float, target: float, length: int) -> np.ndarray:
-    """`length` samples at the target rate. The signal is taken to hold its end values beyond its ends."""
+    """Give `length` samples at the target rate. The signal is taken to hold its end values beyond its ends."""
     # soxr cuts off its own pre-ringing at the first sample. After a lead-in it is a plain linear filter,
     # which an exported file can copy.
     lead_in = LEAD_IN_SECONDS if float(source).is_integer() and float(target).is_integer() and source != target else 0
@@ -34,7 +36,8 @@ def resample_blocks(blocks: Iterable[np.ndarray], source: float, target: float, 
         first = opening[0]
         keep(stream.resample_chunk(np.zeros(int(lead_in * source), np.float32)))
         for block in chain([opening], remaining):
-            keep(stream.resample_chunk(block - first))
+            for start in range(0, len(block), CHUNK_SAMPLES):
+                keep(stream.resample_chunk(block[start : start + CHUNK_SAMPLES] - first))
         tail = np.full(math.ceil(200 * max(source / target, 1)), block[-1] - first, np.float32)
         keep(stream.resample_chunk(tail, last=True))
         result[:filled] += first
@@ -43,6 +46,6 @@ def resample_blocks(blocks: Iterable[np.ndarray], source: float, target: float, 
 
 
 def resample(rows: np.ndarray, source: float, target: float, length: int | None = None) -> np.ndarray:
-    """[channels, samples] at another rate."""
+    """Give [channels, samples] at another rate."""
     length = round(rows.shape[1] * target / source) if length is None else length
     return np.stack([resample_blocks([row], source, target, length) for row in rows.astype(np.float32)])

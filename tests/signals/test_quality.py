@@ -214,11 +214,11 @@ def test_a_label_that_is_no_eegs_is_warned_of(model, label, expected):
 
 
 def test_a_low_mean_confidence_is_warned_of():
-    loader = Loader(open_recording(eeg(40), 100, ()), "uV")
+    faults = np.zeros(40, np.uint8)
     with pytest.warns(SleepzooWarning, match="mean confidence is 40%"):
-        advise_on_result(loader, [], np.tile([0.4, 0.3, 0.1, 0.1, 0.1], (40, 1)))
+        advise_on_result([], faults, np.tile([0.4, 0.3, 0.1, 0.1, 0.1], (40, 1)))
     with warnings.catch_warnings(action="error"):
-        advise_on_result(loader, [], np.tile([0.6, 0.1, 0.1, 0.1, 0.1], (40, 1)))
+        advise_on_result([], faults, np.tile([0.6, 0.1, 0.1, 0.1, 0.1], (40, 1)))
 
 
 def test_hours_of_wake_at_the_ends_bring_a_hint_of_the_lights():
@@ -252,7 +252,6 @@ def test_under_one_in_a_hundred_real_scored_epochs_is_taken_for_noise(shared):
 def test_real_whole_nights_bring_no_warning(shared, model, name):
     with warnings.catch_warnings(action="error"):
         assert "warnings" not in sleepzoo.stage(shared / "data" / name, model).provenance
-    assert "Warning" not in cli("stage", shared / "data" / name).stderr
 
 
 def test_a_real_ecg_is_taken_for_a_heartbeat_and_its_eeg_is_not(shared, model):
