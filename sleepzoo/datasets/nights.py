@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from sleepzoo.datasets import sleep_edf
-from sleepzoo.datasets.pairing import own_annotations
 from sleepzoo.domain.clock import seconds_between
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.hypnogram import Hypnogram, labels_of
@@ -94,8 +93,7 @@ def open_night(night: Night, trim: str = "none", unit: str | None = None) -> tup
 
 def read_stages(night: Night, recording: Recording) -> Hypnogram:
     """The night's scoring, with one stage for each epoch of its recording."""
-    inside = own_annotations(night.recording) if night.hypnogram == night.recording else None
-    return read_hypnogram(night.hypnogram if inside is None else inside, coding=night.coding, recording=recording)
+    return read_hypnogram(night.hypnogram, coding=night.coding, recording=recording)
 
 
 def lights_of(night: Night) -> tuple[str | None, str | None]:

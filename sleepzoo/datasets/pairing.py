@@ -5,7 +5,6 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from sleepzoo.domain.errors import SleepzooError, collecting_warnings, warn
 from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
@@ -15,7 +14,7 @@ from sleepzoo.io.recordings import companions, edf, first_bytes, format_of, hold
 from sleepzoo.io.text import decode
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xml", ".json")
-SUFFIXES = (*TEXT_SUFFIXES, ".edf", ".eannot", ".annot", ".rml", ".hyp", ".xlsx", ".xls", ".mat", ".st")
+SUFFIXES = (*TEXT_SUFFIXES, ".edf", ".eannot", ".annot", ".rml", ".hyp", ".xlsx", ".xls", ".mat", ".st", ".npy")
 # What may stand between a recording's name and the extension of its hypnogram, best first. A reviewed file follows
 # a scorer's, since a model may have labelled most of it.
 WORDS = ("hypnogram", "hypno", "stages", "stage", "scoring", "sleepscoring", "nsrr", "profusion", "stg", "allscore")
@@ -106,28 +105,17 @@ class FileIndex:
         return found
 
 
-def own_annotations(recording: Path) -> Any:
-    """What `read_hypnogram` takes for the annotations inside a recording; None if they cannot be stages."""
-    match format_of(first_bytes(recording)):
-        case "edf":
-            return recording if stages_among(list(edf.annotation_texts(recording)), integers=False) else None
-        case "wfdb" | None:
-            return None
-        case str(kind):
-            from sleepzoo.io.recordings import through_mne
-
-            annotations = through_mne.read_raw(recording, kind).annotations
-            return annotations if len(annotations) else None
-
-
 def holds_own_stages(recording: Path) -> bool:
     """Whether the recording's own annotations score it. This reads through all of them."""
     try:
         with collecting_warnings():
-            if (annotations := own_annotations(recording)) is None:
+            kind = format_of(first_bytes(recording))
+            if kind in (None, "wfdb") or (
+                kind == "edf" and not stages_among(list(edf.annotation_texts(recording)), False)
+            ):
                 return False
             # With no coding, so that a trigger numbered 2 is not taken for a stage.
-            scoring = read_scoring(annotations)
+            scoring = read_scoring(recording)
     except UnreadableStage:
         # Such stages are still the night's scoring, and reading them later says what is wrong.
         return True
@@ -152,7 +140,7 @@ def _word(name: str, stem: str) -> str | None:
 
 
 def _is_something_else(path: Path, word: str, recording: Path) -> bool:
-    if path in companions(recording):
+    if path.suffix.lower() == ".mat" and path in companions(recording):
         return True
     match path.suffix.lower():
         case ".edf":

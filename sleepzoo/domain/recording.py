@@ -9,11 +9,28 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.domain.limits import MAX_DAYS, MAX_RATE, MAX_SECONDS, MAX_SIGNALS
+from sleepzoo.domain.limits import MAX_DAYS, MAX_GAP_HOURS, MAX_GAP_RATIO, MAX_RATE, MAX_SECONDS, MAX_SIGNALS
 from sleepzoo.domain.stages import EPOCH_SECONDS
 
 # A start and a stop, in seconds from the recording's first sample.
 Span = tuple[float, float]
+
+
+class Annotation(NamedTuple):
+    # Seconds from the recording's first sample.
+    onset: float
+    # Zero if the file gives none.
+    duration: float
+    text: str
+    # The labels of the channels that it is about; none means all.
+    channels: Sequence[str] = ()
+
+
+class Pause(NamedTuple):
+    """Time that a file leaves out: after `at` seconds of stored samples, `seconds` were not recorded or were cut."""
+
+    at: float
+    seconds: float
 
 
 class StatedLights(NamedTuple):
@@ -27,6 +44,9 @@ class StatedLights(NamedTuple):
         """Take the first lights-off and the last lights-on. If the lights went off again, that one is not the end."""
         off, on = min(offs, default=None), max(ons, default=None)
         return cls(off, None if on is None or on <= max(offs, default=0.0) else on)
+
+    def moved(self, move: Callable[[float], float]) -> "StatedLights":
+        return StatedLights(*(None if each is None else round(float(move(each)), 6) for each in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +87,10 @@ class Recording:
     # How long after MNE's time zero the first sample lies. A cropped Raw's annotations still count from that zero.
     first_time: float = 0.0
     lights: StatedLights = field(default_factory=StatedLights)
+    # The signals have a gap at each pause, but the file's own times, and some scorings of it, leave the pauses out.
+    pauses: tuple[Pause, ...] = ()
+    # With the file's own times. An EDF file's can be very many, so they are read only when they are needed.
+    annotations: tuple[Annotation, ...] = ()
 
     def __post_init__(self) -> None:
         check_size(self.name, len(self.signals), self.seconds)
@@ -82,6 +106,16 @@ def check_size(name: str, signals: int, seconds: float = 0) -> None:
     if not seconds <= MAX_SECONDS:
         raise SleepzooError(
             f"{name} lasts {seconds / 86_400:,.1f} days; the limit is {MAX_DAYS}. Split it into nights."
+        )
+
+
+def check_gaps(name: str, seconds: float, recorded: float) -> None:
+    """Refuse a recording that is nearly all gaps, since a gap costs as much work as signal does."""
+    if seconds - recorded > MAX_GAP_HOURS * 3600 + MAX_GAP_RATIO * recorded:
+        raise SleepzooError(
+            f"{name} has {(seconds - recorded) / 3600:,.0f} hours of gaps and {recorded / 3600:,.1f} of signal; the "
+            f"limit for gaps is {MAX_GAP_HOURS} hours plus {MAX_GAP_RATIO} times the signal. Check its time stamps, "
+            "or export each night as its own file."
         )
 
 

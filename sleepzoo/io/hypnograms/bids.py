@@ -2,23 +2,20 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from sleepzoo.domain.stages import UNSCORED
+from sleepzoo.io.bids import sidecars
 from sleepzoo.io.hypnograms.choices import Choices
 from sleepzoo.io.hypnograms.columns import name_of
-from sleepzoo.io.hypnograms.names import Coding, integer, stage_named
+from sleepzoo.io.hypnograms.names import Coding, integer, is_undivided, stage_named
 from sleepzoo.io.hypnograms.rows import rows_of
 from sleepzoo.io.hypnograms.scoring import Scoring
 from sleepzoo.io.hypnograms.source import Source, parse_json
 from sleepzoo.io.hypnograms.tables import read_table
 from sleepzoo.io.text import read_text
-
-# The table's own folder, and those of its session, its subject and its dataset.
-FOLDERS_UP = 4
 
 
 def read_events(source: Source, choices: Choices) -> Scoring:
@@ -27,7 +24,7 @@ def read_events(source: Source, choices: Choices) -> Scoring:
     if scoring.probabilities is not None and not choices.coding:
         for entry in _entries(source.path, "stage"):
             if isinstance(models := entry.get("Models"), list):
-                return replace(scoring, provenance={"models": models})
+                return replace(scoring, provenance=scoring.provenance | {"models": models})
     return scoring
 
 
@@ -40,33 +37,19 @@ def _coding(table: Path, column: str) -> Coding | None:
 
 
 def _entries(table: Path, column: str) -> Iterator[dict[str, Any]]:
-    for path in _sidecars(table):
+    for path in sidecars(table, f"{table.stem}.json"):
         content = parse_json(read_text(path), f"its sidecar {path.name}")
         for name, entry in content.items() if isinstance(content, dict) else ():
             if name_of(name) == column and isinstance(entry, dict):
                 yield entry
 
 
-def _sidecars(table: Path) -> Iterator[Path]:
-    """The nearest and most specific first. Real datasets' names differ in letter case, so that is ignored."""
-    stem = table.stem.lower()
-    for folder in list(table.absolute().parents)[:FOLDERS_UP]:
-        found = []
-        with suppress(OSError):
-            for path in folder.glob("*.[jJ][sS][oO][nN]"):
-                name = path.stem.lower()
-                is_own = name == stem and folder == table.absolute().parent
-                is_inherited = name.endswith("events") and set(name.split("_")) <= set(stem.split("_"))
-                if (is_own or is_inherited) and path.is_file():
-                    found.append(path)
-        yield from sorted(found, key=lambda path: (path.stem != table.stem, -path.stem.count("_"), path.name))
-
-
 def _level(description: object) -> int | None:
     """The stage that a level's description names, as in "N2" or "Non-REM stage 2 (N2)"."""
     text = str(description.get("Description", "") if isinstance(description, dict) else description)
     simple = re.sub(r"(?i)(non.?|n)rem[ -]*(sleep )?(stage )?(?=\d)", "N", text)
-    for part in (text, *re.split(r"[(),:;]| - ", simple)):
-        if (code := stage_named(part)) is not None:
-            return code
+    parts = [part for part in (text, *re.split(r"[(),:;]| - ", simple)) if stage_named(part) is not None]
+    if parts:
+        # In "NREM, stage 2" the first part says too little.
+        return stage_named(min(parts, key=is_undivided))
     return UNSCORED if re.search(r"(?i)disconn|artifact|artefact|missing|unscor|unknown|movement", text) else None

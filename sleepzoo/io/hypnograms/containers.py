@@ -1,20 +1,24 @@
-"""Files that hold several tables: a workbook's sheets, and a MATLAB file's variables."""
+"""Files that hold several tables: a workbook's sheets, and the variables of MATLAB and NumPy."""
 
 import csv
 import io
 from dataclasses import replace
 
+import numpy as np
+
 from sleepzoo.domain.errors import SleepzooError, collecting_warnings, warn
-from sleepzoo.io.hypnograms import mat_tables
+from sleepzoo.domain.limits import MAX_TEXT_BYTES
+from sleepzoo.io.hypnograms import arrays
 from sleepzoo.io.hypnograms.choices import Choices, ambiguous
 from sleepzoo.io.hypnograms.columns import STAGE, with_header
 from sleepzoo.io.hypnograms.grid import on_grid
-from sleepzoo.io.hypnograms.mat_parser import read_arrays
 from sleepzoo.io.hypnograms.names import integer, is_scored
 from sleepzoo.io.hypnograms.programs import read_text_table
 from sleepzoo.io.hypnograms.scoring import Scoring
 from sleepzoo.io.hypnograms.source import Source
 from sleepzoo.io.hypnograms.workbooks import read_sheets
+from sleepzoo.io.matlab.parser import read_arrays
+from sleepzoo.io.matlab.process import is_hdf5, read_in_process
 from sleepzoo.io.text import Row, fold, read_bytes
 
 
@@ -50,12 +54,39 @@ def read_workbook(source: Source, choices: Choices) -> Scoring:
 
 
 def read_matlab(source: Source, choices: Choices) -> Scoring:
-    variables = read_arrays(read_bytes(source.path))
+    path = source.path
+    return _read_arrays(source, read_in_process(path) if is_hdf5(path) else read_arrays(read_bytes(path)), choices)
+
+
+def read_numpy(source: Source, choices: Choices) -> Scoring:
+    content = io.BytesIO(read_bytes(source.path))
+    try:
+        if source.head.startswith(b"PK"):
+            with np.load(content) as archive:
+                if sum(member.file_size for member in archive.zip.infolist()) > 4 * MAX_TEXT_BYTES:
+                    raise SleepzooError(f"it unpacks to more than the limit of {4 * MAX_TEXT_BYTES >> 20} MiB.")
+                variables = dict(archive)
+        else:
+            variables = {"stages": np.load(content)}
+    except SleepzooError:
+        raise
+    except Exception as error:  # Damage shows as an error of NumPy, zipfile or Python's parser.
+        if "pickle" in str(error):
+            raise SleepzooError(
+                "it holds Python objects, which are never loaded. Save numbers or texts, as with stages.astype(str)."
+            ) from error
+        raise SleepzooError(f"it is not a usable NumPy file: it is damaged or truncated ({error}).") from error
+    plain = {name: array.squeeze() for name, array in variables.items() if array.dtype.kind in "iufUS"}
+    texts = {name: np.strings.decode(array, "latin-1") for name, array in plain.items() if array.dtype.kind == "S"}
+    return _read_arrays(source, plain | texts, choices)
+
+
+def _read_arrays(source: Source, variables: dict[str, np.ndarray], choices: Choices) -> Scoring:
     listing = f"Its variables are: {', '.join(list(variables)[:30]) or 'none that is a plain array'}."
     name, choices = _named(list(variables), choices)
     if name is None and choices.column and integer(choices.column) is None and "," not in choices.column:
         raise SleepzooError(f"it has no variable {choices.column!r}. {listing}")
-    tables = {name: mat_tables.rows_of_array(variables[name])} if name else mat_tables.stage_tables(variables, choices)
+    tables = {name: arrays.rows_of_array(variables[name])} if name else arrays.stage_tables(variables, choices)
     if not any(tables.values()):
         raise SleepzooError(
             f"it has no vector of up to 200,000 stages. {listing} --column names one. MATLAB's string, categorical "
@@ -64,8 +95,8 @@ def read_matlab(source: Source, choices: Choices) -> Scoring:
     name, rows = next(iter(tables.items()))
     if any(other != rows for other in tables.values()):
         raise ambiguous({f"--column {each}": f"{each}, of {len(other):,} values" for each, other in tables.items()})
-    step = None if choices.step else mat_tables.step_of(name, variables)
-    rows = mat_tables.with_times(name, rows, variables)
+    step = None if choices.step else arrays.step_of(name, variables)
+    rows = arrays.with_times(name, rows, variables)
     return replace(_read(source, f"variable {name!r}", rows, replace(choices, step=choices.step or step)), step=step)
 
 

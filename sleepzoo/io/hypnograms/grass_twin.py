@@ -5,18 +5,22 @@ Each line has a clock time and an event. A stage, as in "STAGE - N2", is logged 
 
 import math
 import re
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError, warn
+from sleepzoo.domain.recording import Annotation
 from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
 from sleepzoo.io.hypnograms.choices import Choices
+from sleepzoo.io.hypnograms.clock_change import find_clock_change
 from sleepzoo.io.hypnograms.names import decode_stages, is_scored, stage_named
 from sleepzoo.io.hypnograms.rows import is_comment
 from sleepzoo.io.hypnograms.scoring import SLACK_SECONDS, Scoring, is_multiple
 from sleepzoo.io.hypnograms.source import Source
 from sleepzoo.io.hypnograms.time_cells import parse_times
+from sleepzoo.io.recordings.annotations import lights_marker
 from sleepzoo.io.text import check_rows, fold
 
 # An epoch's number may come first.
@@ -35,6 +39,8 @@ def is_log(source: Source) -> bool:
 def read_log(source: Source, choices: Choices) -> Scoring:
     clocks, events, places = _lines(source.text)
     times = parse_times(clocks, places)
+    if times.start and (change := find_clock_change(times.seconds, times.start, places)):
+        times = replace(times, seconds=change.corrected(times.seconds))
     names = [fold(event) for event in events]
     started = names.index("start recording") if "start recording" in names else None
     zero = 0.0 if started is None else times.seconds[started]
@@ -63,6 +69,9 @@ def read_log(source: Source, choices: Choices) -> Scoring:
         # After a pause, the changes may be some seconds off the first epochs' grid.
         step=1 if "paused" in names and not is_multiple(edges - edges[0], EPOCH_SECONDS).all() else None,
         open_ended=True,
+        other_events=[
+            Annotation(float(seconds[row]), 0.0, text) for row, text in enumerate(events) if lights_marker(text)
+        ],
     )
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from sleepzoo.domain.clock import DAY, UNKNOWN_DATE, is_dated, seconds_between
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.hypnogram import Hypnogram, labels_of
 from sleepzoo.domain.limits import MAX_ROWS, MAX_SECONDS
-from sleepzoo.domain.recording import Recording, check_size
+from sleepzoo.domain.recording import Recording, StatedLights, check_size
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES, UNSCORED, runs
 from sleepzoo.io.hypnograms.choices import divides_or_spans_epochs
-from sleepzoo.io.hypnograms.marks import provenance_of
+from sleepzoo.io.hypnograms.marks import provenance_of, with_lights, with_moved_lights
 from sleepzoo.io.hypnograms.names import mentions_a_stage
 from sleepzoo.io.hypnograms.scoring import SLACK_SECONDS, Scoring, is_multiple
+from sleepzoo.io.recordings.annotations import lights_among, lights_marker
 from sleepzoo.io.text import check_rows
 
 SHORT_STEPS = (15, 10, 6, 5, 3, 2, 1)
@@ -35,6 +37,7 @@ def on_grid(scoring: Scoring) -> Hypnogram:
             raise SleepzooError(f"its {len(codes):,} values are beyond the limit of 14 days of epochs. {STEP_HINT}")
         warn(f"its {len(codes):,} values make {seconds / 3600:,.0f} hours. {STEP_HINT}")
     check_size("it", 0, seconds)
+    scoring = replace(scoring, provenance=with_lights(scoring.provenance, lights_among(scoring.other_events)))
     step = scoring.step or EPOCH_SECONDS
     if step < EPOCH_SECONDS and divides_or_spans_epochs(step) and not in_whole_epochs(codes, onsets, durations):
         onset, codes = _by_majority(scoring, codes, onsets, durations, step)
@@ -46,6 +49,7 @@ def on_grid(scoring: Scoring) -> Hypnogram:
         onset, source = _by_epoch(codes, onsets, durations)
         _check_other_events(scoring, onset, source)
     if scoring.by_clock and scoring.start:
+        scoring = replace(scoring, provenance=with_moved_lights(scoring.provenance, lambda time: time - onset))
         return _take(scoring, codes, source, 0.0, scoring.start + timedelta(seconds=onset))
     return _take(scoring, codes, source, onset, None if scoring.start == UNKNOWN_DATE else scoring.start)
 
@@ -60,7 +64,20 @@ def in_whole_epochs(codes: np.ndarray, onsets: np.ndarray, durations: np.ndarray
 def align(scoring: Scoring, recording: Recording, name: str) -> Hypnogram:
     """One stage for each whole epoch of the recording, on the scorer's grid."""
     hypnogram = on_grid(scoring)
-    onset = hypnogram.onset + _lead(scoring, hypnogram, recording, name)
+    lead = _lead(scoring, hypnogram, recording, name)
+    onset = hypnogram.onset + lead
+    if recording.pauses:
+        stored = recording.seconds - sum(pause.seconds for pause in recording.pauses)
+        end = onset + EPOCH_SECONDS * len(hypnogram)
+        fits_stored = end < min(stored + EPOCH_SECONDS, recording.seconds - EPOCH_SECONDS)
+        if scoring.skips_pauses or (fits_stored and not scoring.by_clock and scoring.probabilities is None):
+            if not scoring.skips_pauses:
+                warn(
+                    f"{name} is too short to include the pauses of {recording.name}, so its stages are moved past them."
+                )
+            # The recording's own lights are already in their true places.
+            closed = replace(recording, seconds=stored, pauses=(), lights=StatedLights())
+            return _past_pauses(align(scoring, closed, name), recording)
     skipped = math.floor((onset + SLACK_SECONDS / 2) / EPOCH_SECONDS)
     phase = onset - skipped * EPOCH_SECONDS
     phase = phase if phase > SLACK_SECONDS / 2 else 0.0
@@ -85,7 +102,28 @@ def align(scoring: Scoring, recording: Recording, name: str) -> Hypnogram:
     source[(source < 0) | (source >= len(hypnogram))] = NO_ENTRY
     if (source == NO_ENTRY).sum() > 1:
         warn(f"{name} covers {lengths}. The rest is unscored.")
-    return _take(Scoring.of(hypnogram), hypnogram.codes, source, phase, recording.start)
+    provenance = _or_recordings_lights(with_moved_lights(hypnogram.provenance, lambda time: time + lead), recording)
+    return _take(replace(Scoring.of(hypnogram), provenance=provenance), hypnogram.codes, source, phase, recording.start)
+
+
+def _or_recordings_lights(provenance: dict[str, Any], recording: Recording) -> dict[str, Any]:
+    if lights_in(provenance) != (None, None) or recording.lights == (None, None):
+        return provenance
+    return with_lights(provenance, recording.lights) | {"lights_source": "recording"}
+
+
+def _past_pauses(closed: Hypnogram, recording: Recording) -> Hypnogram:
+    """Move a scoring of the stored samples to their true times. Each epoch gets the stage at its middle."""
+    at, seconds = np.array(recording.pauses).T
+    missing = np.append(0, np.cumsum(seconds))
+    middles = np.arange(closed.onset, recording.seconds - EPOCH_SECONDS + 1e-6, EPOCH_SECONDS) + EPOCH_SECONDS / 2
+    passed = np.searchsorted(at + missing[1:], middles, "right")
+    stored = middles - missing[passed]
+    source = ((stored - closed.onset) // EPOCH_SECONDS).astype(int)
+    source[(stored >= np.append(at, np.inf)[passed]) | (source < 0) | (source >= len(closed))] = NO_ENTRY
+    provenance = with_moved_lights(closed.provenance, lambda time: time + missing[np.searchsorted(at, time, "right")])
+    scoring = replace(Scoring.of(closed), provenance=_or_recordings_lights(provenance, recording))
+    return _take(scoring, closed.codes, source, closed.onset, recording.start)
 
 
 def _is_whole(durations: np.ndarray) -> np.ndarray:
@@ -183,7 +221,9 @@ def _check_other_events(scoring: Scoring, onset: float, source: np.ndarray) -> N
             continue
         inside = 0 <= epoch < len(source)
         covered = inside and source[epoch] != NO_ENTRY
-        if (not covered and (inside or event.duration)) or mentions_a_stage(event.text):
+        if mentions_a_stage(event.text) or (
+            not covered and (inside or event.duration) and not lights_marker(event.text)
+        ):
             doubtful.append(event.text[:40])
     if doubtful:
         texts = ", ".join(map(repr, list(dict.fromkeys(doubtful))[:5]))
@@ -192,20 +232,30 @@ def _check_other_events(scoring: Scoring, onset: float, source: np.ndarray) -> N
 
 def _lead(scoring: Scoring, hypnogram: Hypnogram, recording: Recording, name: str) -> float:
     """Seconds from the recording's start to the scoring's time zero."""
-    # A clock that starts at exactly 00:00:00 on no date may be a stopwatch.
-    stopwatch = hypnogram.start == UNKNOWN_DATE
-    if hypnogram.start is None or (recording.start is None and (stopwatch or not scoring.by_clock)):
+    if hypnogram.start is None or (recording.start is None and not scoring.by_clock):
         return 0.0
-    if recording.start is None or stopwatch:
-        if abs(len(hypnogram) - recording.epochs) <= 1:
+    # Times with no date that start just after 00:00:00 may count from the recording's start.
+    elapsed = (hypnogram.start - UNKNOWN_DATE).total_seconds()
+    length = EPOCH_SECONDS * (len(hypnogram) - 1)
+    may_be_elapsed = elapsed == 0 or (0 < elapsed < HOUR and elapsed + length <= recording.seconds)
+    if recording.start is None:
+        if abs(len(hypnogram) - recording.epochs) <= 1 and elapsed != 0:
             warn(f"{name} cannot be placed by its clock times. The lengths agree, so both are taken to start together.")
             return -hypnogram.onset
-        if recording.start is None:
+        if elapsed != 0:
             raise SleepzooError(
                 f"it has clock times, and {recording.name} has no start time to align them with. The lengths "
                 f"differ too: {len(hypnogram):,} and {recording.epochs:,} epochs."
             )
+        return 0.0
     lead = seconds_between(recording.start, hypnogram.start)
+    if may_be_elapsed and abs(lead - elapsed) > SLACK_SECONDS:
+        times = f"its times start at {hypnogram.start:%H:%M:%S}, and {recording.name} at {recording.start:%H:%M:%S}"
+        if lead < -EPOCH_SECONDS or lead + length > recording.seconds:
+            warn(f"{times}. They do not fit as clock times, so they are counted from the recording's start.")
+            return elapsed
+        if elapsed == 0:
+            warn(f"{times}. They are read as clock times. If they count from the start, name their column elapsed.")
     days_apart = abs((hypnogram.start - recording.start).total_seconds() - lead)
     if days_apart and is_dated(recording.start) and is_dated(hypnogram.start):
         warn(f"{name} and {recording.name} have different dates; they are aligned by the time of day.")

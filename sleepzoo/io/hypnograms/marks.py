@@ -1,15 +1,19 @@
 """How sleepzoo's files show who labelled each epoch: a model, or a person who reviewed it."""
 
+from collections.abc import Callable
 from typing import Any
 
 from sleepzoo.domain.errors import warn
 from sleepzoo.domain.hypnogram import CHANGED, CONFIRMED, Hypnogram
+from sleepzoo.domain.recording import StatedLights
 from sleepzoo.io.text import fold
 
 # A table's column, and EDF+'s equipment code, for a model's stages that come with no probabilities.
 MODEL_COLUMN = "staged_by_model"
 MODEL_EQUIPMENT = "sleepzoo-model"
 REVIEW_ANNOTATIONS = {CONFIRMED: "Review confirmed", CHANGED: "Review changed"}
+# The columns for the lights that a person set.
+LIGHTS_COLUMNS = ("lights_off", "lights_on")
 NO_MARK = ("", "n/a", "na", "nan")
 
 
@@ -18,6 +22,23 @@ def model_names(hypnogram: Hypnogram) -> str:
     models = hypnogram.provenance.get("models")
     listed = models if isinstance(models, list) else []
     return " + ".join(str(each["name"]) for each in listed if isinstance(each, dict) and each.get("name")) or "unnamed"
+
+
+def lights_in(provenance: dict[str, Any], key: str = "lights") -> StatedLights:
+    """Return the lights that a file stated, or with the key "reviewed_lights" those that a person set."""
+    match provenance.get(key):
+        case [int() | float() | None as off, int() | float() | None as on]:
+            return StatedLights(off, on)
+    return StatedLights()
+
+
+def with_lights(provenance: dict[str, Any], lights: StatedLights) -> dict[str, Any]:
+    return provenance | {"lights": list(lights)} if lights != (None, None) else provenance
+
+
+def with_moved_lights(provenance: dict[str, Any], move: Callable[[float], float]) -> dict[str, Any]:
+    stated = {key: lights_in(provenance, key) for key in ("lights", "reviewed_lights")}
+    return provenance | {key: list(lights.moved(move)) for key, lights in stated.items() if lights != (None, None)}
 
 
 def provenance_of(names: list[str]) -> dict[str, Any]:

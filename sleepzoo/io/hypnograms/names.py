@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from functools import lru_cache
 
-from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.stages import N1, N2, N3, REM, UNSCORED, W
 from sleepzoo.io.text import fold, number
 
@@ -20,7 +20,9 @@ WORDS = {
         "nostage nostaging notstaged unknownstage noscore unscorable inconclusive nde"
     ),
 }
-CODES = {word: code for code, words in WORDS.items() for word in words.split()}
+# The AASM's stages for children: N is NREM that cannot be divided, and T is an infant's transitional sleep.
+UNDIVIDED = ("n", "nrem", "nonrem", "nr", "t", "transitional")
+CODES = {word: code for code, words in WORDS.items() for word in words.split()} | dict.fromkeys(UNDIVIDED, UNSCORED)
 PREFIX = re.compile(r"^(sleep[ _-]*stage|schlafstadium|stade de sommeil|stage|stadium|stade|sleep|sommeil)[ _:-]*")
 NUMBERED = {0: W, 1: N1, 2: N2, 3: N3, 4: N3}
 
@@ -47,12 +49,20 @@ class CodingNeeded(UnreadableStage):
 @lru_cache(maxsize=4096)
 def stage_named(text: str) -> int | None:
     """The code of a stage's name. A bare integer is no name."""
+    return CODES.get(_word(text))
+
+
+def is_undivided(text: str) -> bool:
+    """Tell whether `text` names sleep that fits none of the five stages."""
+    return _word(text) in UNDIVIDED
+
+
+def _word(text: str) -> str:
+    """Reduce a stage's name to its form in WORDS: "Sleep stage 2" and "S 2" both become "s2"."""
     name = re.sub("[‐–—]", "-", fold(text)).split("|")[0].strip("'. ")
     bare = PREFIX.sub("", name)
     word = re.sub(r"[ _-]", "", re.sub(r"[ _-]*sleep$|(?<=rem)[ _-]*schlaf$", "", bare))
-    if bare != name and word in ("0", "1", "2", "3", "4"):
-        return NUMBERED[int(word)]
-    return CODES.get(word)
+    return f"s{word}" if bare != name and word in ("0", "1", "2", "3", "4") else word
 
 
 def is_scored(text: str) -> bool:
@@ -89,7 +99,7 @@ def stages_among(events: list[str], integers: bool) -> set[str]:
         numbers = {text for text in texts if integer(text) is not None}
         named |= numbers if integers else {text for text in numbers if integer(text) in (1, 2, 3, 4)}
     if codes:
-        named |= {text for text in texts if re.fullmatch(r"(non.?|n)rem|((light|deep) )?sleep", fold(text))}
+        named |= {text for text in texts if re.fullmatch(r"((light|deep) )?sleep", fold(text))}
     # Artefact marks among other events do not make a hypnogram.
     only_marks = all(stage_named(text) == UNSCORED and not PREFIX.match(fold(text)) for text in named)
     return set() if only_marks and texts - named else named
@@ -111,6 +121,9 @@ def decode_stages(cells: list[str], places: list[str], coding: Coding | None) ->
     if coding is None and {W, REM} & named and set(values.values()) <= digits:
         coding = NUMBERED
     for cell, value in sorted(values.items(), key=lambda item: item[1] is not None):
+        if coding and value is not None and value in coding:
+            codes[cell] = coding[value]
+            continue
         place = places[cells.index(cell)]
         if value is None:
             raise UnreadableStage(f"{place} has {cell[:40]!r}, which is not the name of a sleep stage.")
@@ -119,10 +132,14 @@ def decode_stages(cells: list[str], places: list[str], coding: Coding | None) ->
             raise CodingNeeded(
                 f"{found} bare integers, which programs use differently. Name one with --coding: {CODINGS_HELP}."
             )
-        if value not in coding:
-            raise UnreadableStage(
-                f"{place} has {cell}, which this coding does not define. The codings are: {CODINGS_HELP}."
-            )
-        codes[cell] = coding[value]
+        raise UnreadableStage(
+            f"{place} has {cell}, which this coding does not define. The codings are: {CODINGS_HELP}."
+        )
+    if undivided := [cell for cell in codes if is_undivided(cell)]:
+        warn(
+            f"{places[cells.index(undivided[0])]} has {undivided[0]!r}. Undivided NREM and transitional sleep have no "
+            f"class here, so such entries ({sum(map(cells.count, undivided)):,}) are read as unscored. The statistics "
+            "do not count them as sleep."
+        )
     known = {cell: code for cell, code in codes.items() if code is not None}
     return [known[cell] for cell in cells]

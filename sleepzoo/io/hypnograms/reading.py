@@ -69,6 +69,8 @@ def read_hypnogram(
     opened = None if recording is None else open_recording(recording)
     with _naming(name) as messages:
         scoring = _read(source, choices, opened, recording)
+        if scoring.skips_pauses and opened is None:
+            opened = open_recording(source)
         hypnogram = on_grid(scoring) if opened is None else align(scoring, opened, name)
     for message in messages:
         warn(message)

@@ -5,10 +5,11 @@ from datetime import datetime
 
 import numpy as np
 
-from sleepzoo.domain.clock import DAY
+from sleepzoo.domain.clock import DAY, HOUR
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.io.hypnograms.choices import ambiguous
+from sleepzoo.io.hypnograms.clock_change import ClockChange, find_clock_change
 from sleepzoo.io.hypnograms.columns import DURATION, END, EPOCH, ONSET, SECONDS_IN, Table, roles_option
 from sleepzoo.io.hypnograms.names import integer
 from sleepzoo.io.hypnograms.scoring import is_multiple
@@ -33,13 +34,36 @@ class Timing:
     durations: list[float] | None = None
     # The first row's time, if the times are clock times.
     start: datetime | None = None
+    clock_change: ClockChange | None = None
 
 
 def read_timing(table: Table, step: float | None) -> Timing:
+    """Read the times of rows of stages. They follow each other, so a change of the clock shows."""
+    timing = stated_timing(table, step)
+    if not (timing.start and timing.onsets and table.find(*ONSET)):
+        return timing
+    # A duration that was found from a clock time has the clock's jump in it.
+    ends = table.first(*END) if table.first(*DURATION) is None else None
+    has_clock_ends = ends is not None and is_clock(table.column(ends)[0])
+    change = find_clock_change(timing.onsets, timing.start, table.places, None if has_clock_ends else timing.durations)
+    if change is None:
+        return timing
+    durations = timing.durations
+    if durations and has_clock_ends:
+        durations = [
+            (each + change.seconds) % DAY if at == change.row - 1 and each > HOUR else each
+            for at, each in enumerate(durations)
+        ]
+    return Timing(change.corrected(timing.onsets), durations, timing.start, change)
+
+
+def stated_timing(table: Table, step: float | None) -> Timing:
     onset, end, epoch = table.first(*ONSET), table.first(*END), table.first(*EPOCH)
     durations = _durations(table)
     if onset is not None:
         starts = from_serials(table.column(onset))
+        if table.names[onset].startswith("elapsed"):
+            starts = [f"0+{text}" if is_clock(text) and parse_seconds(text) is None else text for text in starts]
         times = parse_times(starts, table.places)
         onsets = times.seconds if times.start else [each * _seconds_in(table, onset) for each in times.seconds]
         if durations is None and end is not None:
@@ -152,7 +176,11 @@ def _by_epoch_number(table: Table, at: int, step: float | None) -> list[float] |
 def _by_ends(table: Table, at: int, durations: list[float] | None, step: float | None) -> Timing:
     """Each stage lasts from the end of the one before. The first starts with the recording."""
     times = parse_times(table.column(at), table.places)
-    ends = np.array(times.seconds) * (1 if times.start else _seconds_in(table, at))
+    change = times.start and find_clock_change(
+        times.seconds, times.start, table.places, durations and [*durations[1:], 0]
+    )
+    ends = np.array(change.corrected(times.seconds) if change else times.seconds)
+    ends *= 1 if times.start else _seconds_in(table, at)
     if durations and all(durations):
         return Timing((ends - durations).tolist(), durations, times.start)
     # A clock does not tell when the recording started.

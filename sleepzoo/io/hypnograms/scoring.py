@@ -2,23 +2,17 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sleepzoo.domain.errors import warn
 from sleepzoo.domain.hypnogram import Hypnogram
+from sleepzoo.domain.recording import Annotation
 from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
 from sleepzoo.io.hypnograms.choices import ambiguous
 
 SLACK_SECONDS = 1.0
-
-
-class Event(NamedTuple):
-    onset: float
-    # Zero if the file gives none.
-    duration: float
-    text: str
 
 
 @dataclass(frozen=True)
@@ -45,8 +39,10 @@ class Scoring:
     open_ended: bool = False
     # The file's own words for the stages, which tell R&K's 3 from its 4.
     labels: list[str] | None = None
-    # What was passed over as not being a stage. It is checked once the epochs are known.
-    other_events: list[Event] = field(default_factory=list)
+    # The times leave out the recording's pauses, as a BrainVision or EEGLAB file's own do.
+    skips_pauses: bool = False
+    # The events that are not stages. They give the lights, and are checked for stages under unknown names.
+    other_events: list[Annotation] = field(default_factory=list)
 
     @classmethod
     def of(cls, hypnogram: Hypnogram) -> "Scoring":

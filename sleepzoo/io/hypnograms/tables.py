@@ -12,9 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sleepzoo.domain.clock import DAY
+from sleepzoo.domain.clock import DAY, HOUR
 from sleepzoo.domain.errors import SleepzooError, warn
-from sleepzoo.domain.stages import STAGES
+from sleepzoo.domain.recording import Annotation
+from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
 from sleepzoo.io.hypnograms.choices import Choices
 from sleepzoo.io.hypnograms.columns import (
     DURATION,
@@ -28,12 +29,13 @@ from sleepzoo.io.hypnograms.columns import (
     with_header,
 )
 from sleepzoo.io.hypnograms.headerless import without_header
-from sleepzoo.io.hypnograms.marks import MODEL_COLUMN, provenance_of, review_marks
+from sleepzoo.io.hypnograms.marks import LIGHTS_COLUMNS, MODEL_COLUMN, NO_MARK, provenance_of, review_marks
 from sleepzoo.io.hypnograms.names import Coding, decode_stages, is_scored, is_stage, stages_among
-from sleepzoo.io.hypnograms.row_onsets import Timing, check_one_reading, read_timing
+from sleepzoo.io.hypnograms.row_onsets import Timing, check_one_reading, read_timing, stated_timing
 from sleepzoo.io.hypnograms.rows import cell, is_comment, stage_named_or_small, uncommented
-from sleepzoo.io.hypnograms.scoring import Event, Scoring
+from sleepzoo.io.hypnograms.scoring import Scoring
 from sleepzoo.io.hypnograms.time_cells import is_time
+from sleepzoo.io.recordings.annotations import lights_marker
 from sleepzoo.io.text import Row, fold, number
 
 BY_A_MODEL = re.compile(r"\b(ai|auto(matic)?|pred(icted|iction)?|model|machine)\b")
@@ -57,7 +59,11 @@ def read_table(
         check_one_reading(stages, at, choices.step)
     timing = read_timing(stages, choices.step)
     scoring = Scoring(codes, timing.onsets, timing.durations, timing.start, by_clock=bool(timing.start), labels=labels)
-    return _with_notes(replace(scoring, other_events=_timed_events(others, at, stages, timing)), stages, at)
+    events = _timed_events(others, at, stages, timing)
+    if markers := [(row, text) for row, (_, cells) in enumerate(stages.rows) if (text := _marker_in(cells))]:
+        onsets = timing.onsets or [row * (choices.step or EPOCH_SECONDS) for row in range(len(codes))]
+        events += [Annotation(onsets[row], 0.0, text) for row, text in markers]
+    return _with_notes(replace(scoring, other_events=events), stages, at)
 
 
 def _find_table(rows: list[Row], choices: Choices) -> tuple[Table, int]:
@@ -146,24 +152,36 @@ def _stages_and_events(table: Table, at: int, coding: Coding | None) -> tuple[Ta
     # A line with neither a time nor a stage is a remark, such as a row of totals.
     remarks = [not cell(cells, at) and not is_time(cell(cells, time)) for _, cells in table.rows]
     _warn_of_lines([line for line, cells in table.keeping(remarks).rows if any(map(is_scored, cells))], "a remark")
-    return table.keeping([not each for each in remarks]), table.keeping([False] * len(texts))
+    markers = [bool(_marker_in(cells)) and not is_stage(cell(cells, at)) for _, cells in table.rows]
+    return table.keeping([not any(each) for each in zip(remarks, markers, strict=True)]), table.keeping(markers)
 
 
-def _timed_events(others: Table, at: int, stages: Table, timing: Timing) -> list[Event]:
+def _marker_in(cells: list[str]) -> str:
+    """Return the cell that marks the lights, in whichever column, or ""."""
+    return next((text for text in cells if text[:1].isalpha() and lights_marker(text)), "")
+
+
+def _timed_events(others: Table, at: int, stages: Table, timing: Timing) -> list[Annotation]:
     """The other events, on the stages' time axis. A fault in their times is no reason to refuse the stages."""
     onset = others.first(*ONSET)
     if onset is None or timing.onsets is None:
         return []
-    others = others.keeping([bool(cell(cells, at)) and is_time(cell(cells, onset)) for _, cells in others.rows])
+    others = others.keeping([is_time(cell(cells, onset)) for _, cells in others.rows])
+    texts = [_marker_in(cells) or cell(cells, at) for _, cells in others.rows]
     both = replace(others, rows=[stages.rows[0], *others.rows])
     without_lengths = ["" if index in both.find(*DURATION, *END) else name for index, name in enumerate(both.names)]
     for table in (both, replace(both, names=without_lengths)) if others.rows else ():
         with suppress(SleepzooError):
-            times = read_timing(table, None)
+            times = stated_timing(table, None)
             first, *onsets = times.onsets or [0.0]
-            onsets = [(each - first + 3600) % DAY - 3600 for each in onsets] if timing.start else onsets
+            if timing.start:
+                # With no date, an event is less than a day after the first stage, or shortly before it.
+                early = HOUR if max(timing.onsets) < DAY - HOUR else None
+                onsets = [(each - first + early) % DAY - early if early else each - first for each in onsets]
+            if change := timing.clock_change:
+                onsets = [each + change.seconds if each >= change.stated else each for each in onsets]
             durations = (times.durations or [0.0] * len(table.rows))[1:]
-            return list(map(Event, onsets, durations, others.column(at)))
+            return [each for each in map(Annotation, onsets, durations, texts) if each.text]
     return []
 
 
@@ -182,7 +200,22 @@ def _with_notes(scoring: Scoring, table: Table, at: int) -> Scoring:
         scoring = replace(scoring, quality=["" if fold(note) == "ok" else fold(note) for note in table.column(quality)])
     if (review := table.first("review")) is not None:
         scoring = replace(scoring, review=review_marks(table.column(review), table.places))
-    return replace(scoring, provenance=provenance_of(models))
+    return replace(scoring, provenance=provenance_of(models) | _reviewed_lights(table))
+
+
+def _reviewed_lights(table: Table) -> dict[str, list[float | None]]:
+    """Read the lights that a person set on the review page, in seconds from the recording's start."""
+    lights: list[float | None] = []
+    for name in LIGHTS_COLUMNS:
+        at = table.first(name.replace("_", " "))
+        cells = [] if at is None else [text for text in table.column(at) if fold(text) not in NO_MARK]
+        # Other programs' columns of these names hold a flag for every epoch.
+        cells = [] if len(cells) > 1 and set(cells) <= {"0", "1"} else cells
+        seconds = number(cells[0]) if len(set(cells)) == 1 else None
+        if cells and seconds is None:
+            warn(f"its column {name} is not used: it should hold one number of seconds, not {cells[0][:40]!r}.")
+        lights.append(seconds)
+    return {} if lights == [None, None] else {"reviewed_lights": lights}
 
 
 def _probabilities(table: Table) -> np.ndarray | None:

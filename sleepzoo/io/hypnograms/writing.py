@@ -9,13 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from sleepzoo.domain.clock import UNKNOWN_DATE, Moment
+from sleepzoo.domain.clock import UNKNOWN_DATE, Moment, is_dated
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import ANNOTATIONS, CHANGED, CONFIRMED, Hypnogram, model_labelled
 from sleepzoo.domain.stages import EPOCH_SECONDS, LABELS, STAGES, UNSCORED, runs
 from sleepzoo.domain.statistics import sleep_statistics, usable_lights
 from sleepzoo.io.atomic import PathLike
-from sleepzoo.io.hypnograms.marks import MODEL_COLUMN, MODEL_EQUIPMENT, REVIEW_ANNOTATIONS, model_names
+from sleepzoo.io.hypnograms.marks import (
+    LIGHTS_COLUMNS,
+    MODEL_COLUMN,
+    MODEL_EQUIPMENT,
+    REVIEW_ANNOTATIONS,
+    lights_in,
+    model_names,
+)
 from sleepzoo.io.outputs import write_output
 from sleepzoo.io.recordings import first_bytes, format_of, holds_signals
 from sleepzoo.io.text import table_bytes, write_rows
@@ -72,7 +79,8 @@ def write_hypnogram(
         case _:
             content = table_bytes(as_csv(hypnogram))
     # A person's corrections are their work, although it is sleepzoo that writes them.
-    write_output(target, content, replaceable=not any(hypnogram.review or ()))
+    is_reviewed = any(hypnogram.review or ()) or "reviewed_lights" in hypnogram.provenance
+    write_output(target, content, replaceable=not is_reviewed)
     if sidecar := sidecar_of(target):
         write_output(sidecar, _as_sidecar(hypnogram))
     return target
@@ -96,7 +104,7 @@ def sidecar_of(target: Path) -> Path | None:
 def left_out(hypnogram: Hypnogram, kind: str) -> list[str]:
     """What the hypnogram has that a format cannot hold."""
     if kind != "edf":
-        return []
+        return ["lights"] if kind != "json" and "lights" in hypnogram.provenance else []
     parts = {"probabilities": hypnogram.probabilities is not None, "quality notes": hypnogram.quality is not None}
     return [name for name, present in parts.items() if present]
 
@@ -116,7 +124,7 @@ def _columns(hypnogram: Hypnogram, blank: str, delimiter: str) -> dict[str, list
         return [cells[text] for text in texts]
 
     columns = {
-        "onset": [f"{onset:.6f}".rstrip("0").rstrip(".") for onset in hypnogram.onsets.tolist()],
+        "onset": list(map(_seconds, hypnogram.onsets.tolist())),
         "duration": [str(EPOCH_SECONDS)] * len(hypnogram),
         "stage": list(hypnogram.stages),
     }
@@ -129,7 +137,14 @@ def _columns(hypnogram: Hypnogram, blank: str, delimiter: str) -> dict[str, list
         columns["review"] = [mark or blank for mark in hypnogram.review]
     if _needs_model_column(hypnogram):
         columns[MODEL_COLUMN] = as_cells([model_names(hypnogram)] * len(hypnogram))
+    if "reviewed_lights" in hypnogram.provenance and len(hypnogram):
+        for name, seconds in zip(LIGHTS_COLUMNS, lights_in(hypnogram.provenance, "reviewed_lights"), strict=True):
+            columns[name] = [blank if seconds is None else _seconds(seconds), *[blank] * (len(hypnogram) - 1)]
     return columns
+
+
+def _seconds(value: float) -> str:
+    return f"{value:.6f}".rstrip("0").rstrip(".")
 
 
 def _needs_model_column(hypnogram: Hypnogram) -> bool:
@@ -161,6 +176,11 @@ def _as_sidecar(hypnogram: Hypnogram) -> str:
         }
     if _needs_model_column(hypnogram):
         columns[MODEL_COLUMN] = {"Description": "The model that gave the stages"}
+    for name in LIGHTS_COLUMNS if "reviewed_lights" in hypnogram.provenance else ():
+        columns[name] = {
+            "Description": "As a person set it, from the start of the recording; in the first row",
+            "Units": "s",
+        }
     return json.dumps(columns, indent=2, default=str) + "\n"
 
 
@@ -200,9 +220,13 @@ def _as_edf(hypnogram: Hypnogram) -> bytes:
 
     notes = annotate([ANNOTATIONS[code] for code in hypnogram.codes])
     notes += annotate([REVIEW_ANNOTATIONS.get(mark, "") for mark in _marks_without_probabilities(hypnogram)])
+    lights = zip(lights_in(hypnogram.provenance, "reviewed_lights"), lights_in(hypnogram.provenance), strict=True)
+    for text, (reviewed, stated) in zip(("Lights off", "Lights on"), lights, strict=True):
+        if (seconds := stated if reviewed is None else reviewed) is not None:
+            notes.append(edfio.EdfAnnotation(seconds, None, text))
     start = hypnogram.start or UNKNOWN_DATE
     # EDF's two-digit year runs from 1985 to 2084.
-    date = start.date() if start.date() != UNKNOWN_DATE.date() and 1985 <= start.year <= 2084 else None
+    date = start.date() if is_dated(start) and 1985 <= start.year <= 2084 else None
     if model_labelled(hypnogram).any():
         name = re.sub(r"[^!-~]", "_", model_names(hypnogram).replace(" + ", "+"))[-LONGEST_EDF_NAME:]
         recording = edfio.Recording(startdate=date, equipment_code=MODEL_EQUIPMENT, additional=[name])

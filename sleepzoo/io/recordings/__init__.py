@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from sleepzoo.domain.errors import SleepzooError, log
 from sleepzoo.domain.recording import Recording
-from sleepzoo.io.recordings import edf, memory
+from sleepzoo.io.bids import channels_table, with_channels_table
+from sleepzoo.io.recordings import edf
 from sleepzoo.io.recordings.edf_header import is_edf, read_header
 
 if TYPE_CHECKING:
@@ -22,21 +23,22 @@ BIDS_COPIES = ("sourcedata", "derivatives")
 
 def open_recording(source: Any, rate: float | None = None, labels: Sequence[str] = ()) -> Recording:
     """`rate` is for an array or a table with no time stamps, and `labels` for an array."""
-    is_path = isinstance(source, str | os.PathLike)
-    if not (is_path or isinstance(source, Recording) or hasattr(source, "ch_names")):
-        return memory.from_array(source, rate, labels)
-    if is_path and not labels and (header := _table_header(Path(source))):
-        from sleepzoo.io.recordings import table
+    if isinstance(source, Recording | str | os.PathLike) or hasattr(source, "ch_names"):
+        header = _table_header(Path(source)) if isinstance(source, str | os.PathLike) else None
+        if labels or (rate is not None and header is None):
+            raise SleepzooError("`rate` and `labels` describe an array; this recording has its own.")
+    if isinstance(source, Recording):
+        return source
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        recording, table = _open_file(path, header, rate), channels_table(path, stem_of(path))
+        return with_channels_table(recording, table) if table else recording
+    from sleepzoo.io.recordings.memory import from_array, from_raw
 
-        return table.read_recording(Path(source), header, rate)
-    if rate is not None or labels:
-        raise SleepzooError("`rate` and `labels` describe an array; this recording has its own.")
-    if is_path:
-        return _open_file(Path(source))
-    return source if isinstance(source, Recording) else memory.from_raw(source, "the Raw object")
+    return from_raw(source, "the Raw object") if hasattr(source, "ch_names") else from_array(source, rate, labels)
 
 
-def first_bytes(path: Path, count: int = 512) -> bytes:
+def first_bytes(path: Path, count: int = 4096) -> bytes:
     if path.exists() and not path.is_file():
         raise SleepzooError(f"{path} is not a file.")
     try:
@@ -63,7 +65,8 @@ def format_of(head: bytes) -> str | None:
         return "vhdr"
     if head.startswith(b"MATLAB "):
         return "set"
-    if re.match(rb"(#.*\n)*\S+ \d+ [\d.]+\S* \d+.*\n\S+\.(mat|dat) \d", head):
+    lines = re.sub(rb"(?m)^\s*(#.*)?\n", b"", head.removeprefix(b"\xef\xbb\xbf"))
+    if re.match(rb" *[\w-]+(/\d+[ \t]+\d+\b.*\n *[\w~-]+|[ \t]+\d+\b.*\n *\S+\.(mat|dat))[ \t]+\d", lines):
         return "wfdb"
     return None
 
@@ -91,6 +94,8 @@ def find_recordings(folder: Path) -> list[Path]:
 def recordings_among(files: list[Path]) -> list[Path]:
     """Each night once: neither a table exported from a recording beside it, nor a BIDS dataset's other copies."""
     found = [path for path in files if _suffix(path) and holds_signals(path)]
+    segments = {each for path in found if _suffix(path) == ".hea" for each in companions(path)[1:]}
+    found = [path for path in found if path not in segments]
     names = {(path.parent, stem_of(path)) for path in found}
     found += [path for path in files if (path.parent, path.stem) not in names and is_table_of_eeg(path)]
     for root in (path.parent for path in files if path.name == "dataset_description.json"):
@@ -116,9 +121,14 @@ def visible_files(folder: Path) -> list[Path]:
 
 
 def companions(path: Path) -> list[Path]:
-    """A recording's file, with those beside it that hold its samples."""
-    suffixes = {".vhdr": (".eeg", ".dat"), ".set": (".fdt",), ".hea": (".mat", ".dat")}.get(path.suffix.lower(), ())
-    return [path, *(each for suffix in suffixes if (each := path.with_suffix(suffix)).is_file())]
+    """List a recording's file, and the other files that are read with it."""
+    suffixes = {".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",)}.get(path.suffix.lower(), ())
+    others = [*map(path.with_suffix, suffixes), channels_table(path, stem_of(path))]
+    if path.suffix.lower() == ".hea":
+        from sleepzoo.io.recordings import wfdb
+
+        others += wfdb.files_of(path)
+    return [path, *(each for each in others if each and each.is_file())]
 
 
 def stem_of(path: Path) -> str:
@@ -130,7 +140,7 @@ def _suffix(path: Path) -> str:
 
 
 def _table_header(path: Path) -> "TableHeader | None":
-    if format_of(first_bytes(path)):
+    if format_of(first_bytes(path)) or _suffix(path) == ".hea":
         return None
     from sleepzoo.io.recordings.table_header import HEAD_BYTES, parse_header
 
@@ -146,15 +156,23 @@ def is_table_of_eeg(path: Path) -> bool:
     return header is not None and table.looks_like_eeg(header)
 
 
-def _open_file(path: Path) -> Recording:
+def _open_file(path: Path, header: "TableHeader | None", rate: float | None) -> Recording:
+    if header:
+        from sleepzoo.io.recordings import table
+
+        return table.read_recording(path, header, rate)
     head = first_bytes(path)
-    match format_of(head):
+    match format_of(head) or ("wfdb" if head and _suffix(path) == ".hea" else None):
         case "edf":
             return edf.read_recording(path)
         case "wfdb":
             from sleepzoo.io.recordings import wfdb
 
             return wfdb.read_recording(path)
+        case "set":
+            from sleepzoo.io.recordings import eeglab
+
+            return eeglab.read_recording(path)
         case str(kind):
             from sleepzoo.io.recordings import through_mne
 

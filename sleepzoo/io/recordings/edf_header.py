@@ -65,6 +65,10 @@ class Header:
         return [column for column in self.columns if not column.is_annotation]
 
     @property
+    def annotation_columns(self) -> list[Column]:
+        return [column for column in self.columns if column.is_annotation and column.samples]
+
+    @property
     def records(self) -> int:
         whole = self.data_bytes // self.record_bytes
         return min(whole, self.claimed_records) if self.claimed_records > 0 else whole

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.domain.recording import Recording, Signal, check_rate, check_size
-from sleepzoo.io.recordings.bad_spans import Annotation, with_bad_spans
+from sleepzoo.domain.recording import Annotation, Pause, Recording, Signal, check_rate, check_size
 from sleepzoo.io.recordings.montages import with_derivations
+from sleepzoo.io.recordings.pieces import with_pauses
 
-PAUSE = "BAD_ACQ_SKIP"
+# MNE fills the skipped parts of an acquisition with zeros, and gives them this annotation.
+SKIP = "BAD_ACQ_SKIP"
+# MNE calls every unknown channel "eeg", so that type says nothing.
+KINDS = {"eeg": "", "misc": "", "eog": "eog", "emg": "emg", "ecg": "other", "resp": "other", "stim": "other"}
 
 
 def from_array(samples: Any, rate: float | None, labels: Sequence[str] = ()) -> Recording:
@@ -43,7 +46,7 @@ def from_array(samples: Any, rate: float | None, labels: Sequence[str] = ()) -> 
     return Recording("the array", tuple(signals), rows.shape[1] / rate, positional=not labels)
 
 
-def from_raw(raw: Any, name: str) -> Recording:
+def from_raw(raw: Any, name: str, pauses: Sequence[Pause] = ()) -> Recording:
     if not hasattr(raw, "n_times"):
         raise SleepzooError(f"Staging needs a continuous mne.io.Raw, not {type(raw).__name__}.")
     rate = float(raw.info["sfreq"])
@@ -51,22 +54,19 @@ def from_raw(raw: Any, name: str) -> Recording:
     # Cropping leaves the annotations' times as they were, and moves `first_time`.
     first_time, notes = float(raw.first_time), raw.annotations
     annotations = [
-        Annotation(onset - first_time, duration, str(text), channels)
+        Annotation(round(onset - first_time, 6), duration, str(text).removeprefix("Comment/"), channels)
         for onset, duration, text, channels in zip(
             notes.onset, notes.duration, notes.description, notes.ch_names, strict=True
         )
     ]
-    # MNE fills the pauses of an acquisition with zeros and marks them.
-    pauses = [(round(each.onset * rate), round(each.duration * rate)) for each in annotations if each.text == PAUSE]
+    skips = [(round(each.onset * rate), round(each.duration * rate)) for each in annotations if each.text == SKIP]
 
     def read(index: int, start: int, stop: int) -> np.ndarray:
         samples = raw.get_data(picks=[index], start=start, stop=stop, verbose="error")[0].astype(np.float32)
-        for first, count in pauses:
+        for first, count in skips:
             samples[max(first - start, 0) : max(first + count - start, 0)] = np.nan
         return samples
 
-    # MNE calls every unknown channel "eeg", so that type says nothing.
-    kinds = {"eeg": "", "misc": "", "eog": "eog", "emg": "emg"}
     signals = tuple(
         Signal(
             label,
@@ -75,7 +75,7 @@ def from_raw(raw: Any, name: str) -> Recording:
             int(raw.n_times),
             partial(read, index),
             fault="it is marked as bad" if label in raw.info["bads"] else "",
-            kind=kinds.get(kind, "other"),
+            kind=KINDS.get(kind, "other"),
         )
         for index, (label, kind) in enumerate(zip(raw.ch_names, raw.get_channel_types(), strict=True))
     )
@@ -84,4 +84,4 @@ def from_raw(raw: Any, name: str) -> Recording:
     recording = Recording(name, signals, int(raw.n_times) / rate, start, first_time=first_time)
     # A Raw that MNE read still knows its file, whose name may tell the cohort.
     recording = with_derivations(recording, os.path.basename(str(next(iter(raw.filenames), ""))))
-    return with_bad_spans(recording, (each for each in annotations if each.text != PAUSE))
+    return with_pauses(recording, [each for each in annotations if each.text != SKIP], pauses)

@@ -1,18 +1,22 @@
 """Recordings that are made of pieces, with gaps between them: after a pause, a cut, or a change of file."""
 
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import pairwise
+from datetime import timedelta
+from functools import cache, partial
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from sleepzoo.domain.clock import seconds_between
-from sleepzoo.domain.errors import SleepzooError, warn
-from sleepzoo.domain.recording import Recording, Signal, Span, StatedLights
+from sleepzoo.domain.errors import SleepzooError, log, warn
+from sleepzoo.domain.limits import MAX_SECONDS
+from sleepzoo.domain.recording import Annotation, Pause, Recording, Signal, Span, StatedLights, check_gaps
 from sleepzoo.io.channel_labels import microvolts_per
+from sleepzoo.io.recordings.annotations import JOINTS, with_annotations
 
 # Headers state the start in whole seconds, and a recorder may repeat its last data record.
 OVERLAP_SECONDS = 5
@@ -42,6 +46,54 @@ def read_pieces(pieces: Sequence[Piece], start: int, stop: int) -> np.ndarray:
     return np.full(stop - start, np.nan, np.float32) if samples is None else samples
 
 
+def with_pauses(recording: Recording, annotations: Sequence[Annotation], pauses: Sequence[Pause] = ()) -> Recording:
+    """Apply the annotations of a file that stores its samples end to end, and put a gap at each pause."""
+    explained = {round(pause.at, 1) for pause in pauses}
+    kept = [each for each in annotations if each.text.lower() not in JOINTS or round(each.onset, 1) not in explained]
+    recording = replace(with_annotations(recording, kept), annotations=tuple(kept))
+    if recording.start and (removed := sum(seconds for at, seconds in pauses if at <= 0)) < MAX_SECONDS:
+        recording = replace(recording, start=recording.start + timedelta(seconds=removed))
+    if not (pauses := sorted(each for each in pauses if 0 < each.at < recording.seconds and each.seconds > 0)):
+        return recording
+    edges = [0.0, *(pause.at for pause in pauses), recording.seconds]
+    missing = list(accumulate((pause.seconds for pause in pauses), initial=0.0))
+    seconds = recording.seconds + missing[-1]
+    check_gaps(recording.name, seconds, recording.seconds)
+    log.info(f"{recording.name} has {len(pauses):,} pause(s) or cut(s), of {missing[-1]:,.0f} s in all. They are gaps.")
+
+    def moved(stored: float) -> float:
+        return stored + missing[bisect_right(pauses, stored, key=lambda pause: pause.at)]
+
+    def moved_spans(spans: tuple[Span, ...]) -> tuple[Span, ...]:
+        return tuple((moved(start), moved(stop)) for start, stop in spans)
+
+    def read(signal: Signal, start: int, stop: int) -> np.ndarray:
+        return read_pieces(pieces_of(signal), start, stop)
+
+    @cache
+    def pieces_of(signal: Signal) -> list[Piece]:
+        bounds = pairwise(round(edge * signal.rate) for edge in edges)
+        return [
+            Piece(first + round(before * signal.rate), last - first, signal.read, first)
+            for (first, last), before in zip(bounds, missing, strict=True)
+        ]
+
+    signals = tuple(
+        replace(
+            each, length=round(seconds * each.rate), read=partial(read, each), bad_spans=moved_spans(each.bad_spans)
+        )
+        for each in recording.signals
+    )
+    return replace(
+        recording,
+        signals=signals,
+        seconds=seconds,
+        bad_spans=moved_spans(recording.bad_spans),
+        lights=recording.lights.moved(moved),
+        pauses=tuple(pauses),
+    )
+
+
 def join_recordings(recordings: Sequence[Recording]) -> Recording:
     """Join the files of one night, in any order, by their start times. The time between them is a gap."""
     starts = [recording.start for recording in recordings if recording.start]
@@ -58,14 +110,16 @@ def join_recordings(recordings: Sequence[Recording]) -> Recording:
     return replace(placed_together(parts), name=" + ".join(recording.name for _, recording in parts))
 
 
-def placed_together(parts: Sequence[tuple[float, Recording]]) -> Recording:
+def placed_together(parts: Sequence[tuple[float, Recording]], at_least: float = 0.0) -> Recording:
     """Make one recording of several, each with its onset in seconds. Channels are matched by label and rate."""
-    seconds = max(onset + recording.seconds for onset, recording in parts)
+    seconds = max(at_least, *(onset + recording.seconds for onset, recording in parts))
+    check_gaps(parts[0][1].name, seconds, sum(recording.seconds for _, recording in parts))
     channels: dict[tuple[str, float, int], list[tuple[float, Signal]]] = {}
     for onset, recording in parts:
-        keys = [(signal.label, signal.rate) for signal in recording.signals]
-        for at, signal in enumerate(recording.signals):
-            channels.setdefault((*keys[at], keys[:at].count(keys[at])), []).append((onset, signal))
+        seen: Counter[str] = Counter()
+        for signal in recording.signals:
+            seen[signal.label] += 1
+            channels.setdefault((signal.label, signal.rate, seen[signal.label]), []).append((onset, signal))
     if missing := [label for (label, _, _), found in channels.items() if len(found) < len(parts)]:
         warn(f"Only some parts of {parts[0][1].name} have {', '.join(missing[:8])}. The other parts are gaps in them.")
     offs = [onset + each.lights.off for onset, each in parts if each.lights.off is not None]
@@ -76,6 +130,7 @@ def placed_together(parts: Sequence[tuple[float, Recording]]) -> Recording:
         seconds=seconds,
         bad_spans=_shifted([(onset, recording.bad_spans) for onset, recording in parts]),
         lights=StatedLights.among(offs, ons),
+        pauses=(),
     )
 
 

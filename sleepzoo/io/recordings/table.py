@@ -1,21 +1,20 @@
 """A table with a row for each sample, such as a headband's CSV export. A night of it can be gigabytes of text."""
 
 import math
+import re
+from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from sleepzoo.domain.clock import UNKNOWN_DATE, parse_clock, parse_datetime
 from sleepzoo.domain.errors import SleepzooError, log, warn
-from sleepzoo.domain.recording import Recording, Signal, check_rate, check_size
-from sleepzoo.io.recordings.edf_header import UNKNOWN_DATE
+from sleepzoo.domain.recording import Recording, Signal, check_gaps, check_rate, check_size
 from sleepzoo.io.recordings.table_header import (
     COMMENT_STARTS,
-    ISO_TIME,
     TableHeader,
-    clock_seconds,
-    iso_date,
     split_cells,
 )
 from sleepzoo.io.recordings.time_stamps import Timing, even_timing, timing_of
@@ -29,6 +28,8 @@ BLOCK_CHARACTERS = 2**21
 SLOWEST_RATE = 10
 # Stands for an empty cell while a block is parsed, since NaN may be a sample that the device wrote.
 EMPTY = math.inf
+ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?")
+UNIX_EPOCH = datetime(1970, 1, 1)
 
 
 def looks_like_eeg(header: TableHeader) -> bool:
@@ -57,11 +58,12 @@ def read_recording(path: Path, header: TableHeader, rate: float | None = None) -
         raise SleepzooError(f"{path} has time stamps, which give its rate; leave out `rate`.")
     stamps, samples = _read_rows(path, header)
     timing = even_timing(len(stamps), rate) if rate else _stamped_timing(path, header, stamps)
+    check_gaps(str(path), timing.length / timing.rate, len(stamps) / timing.rate)
     signals = (
         Signal(column.label, timing.rate, column.unit, timing.length, partial(_read, row, timing), kind=column.kind)
         for column, row in zip(header.columns, samples.T, strict=True)
     )
-    return Recording(str(path), tuple(signals), timing.length / timing.rate, _start(header, stamps[0]))
+    return Recording(str(path), tuple(signals), timing.length / timing.rate, _start(header))
 
 
 def _stamped_timing(path: Path, header: TableHeader, stamps: np.ndarray) -> Timing:
@@ -80,12 +82,10 @@ def _stamped_timing(path: Path, header: TableHeader, stamps: np.ndarray) -> Timi
     return timing
 
 
-def _start(header: TableHeader, first_stamp: float) -> datetime | None:
-    """None for times that are numbers. A Unix time does not say what the bedroom's clock showed."""
-    if header.time_column is None or not header.has_clock:
-        return None
-    day = iso_date(header.first_rows[0][header.time_column]) or UNKNOWN_DATE
-    return day + timedelta(seconds=round(float(first_stamp) % 86_400, 5))
+def _start(header: TableHeader) -> datetime | None:
+    """Return None for elapsed times, and for a Unix time, which does not say what the bedroom's clock showed."""
+    start = None if header.time_column is None else parse_datetime(header.first_rows[0][header.time_column])
+    return None if start is None or timedelta(0) <= start - UNKNOWN_DATE < timedelta(seconds=1) else start
 
 
 def _read(column: np.ndarray, timing: Timing, start: int, stop: int) -> np.ndarray:
@@ -157,7 +157,17 @@ def _clock_times(cells: np.ndarray) -> np.ndarray:
     if ISO_TIME.fullmatch(cells[0].strip()):
         moments = np.strings.strip(cells).astype("datetime64[us]")
         return (moments - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
-    return np.array([clock_seconds(cell) for cell in cells.tolist()], float)
+    return np.array([_clock_seconds(cell) for cell in cells.tolist()], float)
+
+
+def _clock_seconds(cell: str) -> float:
+    """Return the seconds since 1970 for an ISO date, and since midnight otherwise, as other dates are ambiguous."""
+    if (clock := parse_clock(cell)) is None:
+        return math.nan
+    if ISO_TIME.match(cell.strip()):
+        with suppress(ValueError):
+            return (datetime.fromisoformat(clock.date) - UNIX_EPOCH).total_seconds() + clock.seconds
+    return clock.seconds
 
 
 def _parse_line_by_line(header: TableHeader, text: str) -> tuple[np.ndarray, np.ndarray, list[int]]:
@@ -181,8 +191,7 @@ def _time(header: TableHeader, cells: list[str]) -> float:
     if header.time_column is None:
         return 0.0
     if header.has_clock:
-        seconds = clock_seconds(cells[header.time_column])
-        return math.nan if seconds is None else seconds
+        return _clock_seconds(cells[header.time_column])
     ticks = number(cells[header.time_column])
     return math.nan if ticks is None else ticks * header.seconds_per_tick
 

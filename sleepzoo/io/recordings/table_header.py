@@ -2,8 +2,9 @@
 
 import re
 from dataclasses import dataclass
-from datetime import datetime
+from itertools import takewhile
 
+from sleepzoo.domain.clock import parse_clock
 from sleepzoo.io.channel_labels import KINDS, microvolts_per, parse_label
 from sleepzoo.io.text import DELIMITERS, decode, encoding_of, fold, number
 
@@ -15,8 +16,6 @@ TIME_HEADING = re.compile(
     r"[ _(\[]*(?P<unit>s|secs?|seconds|ms|millis|milliseconds|us|μs|ns|formatted)?[)\]]?"
 )
 SECONDS_PER = {"ms": 1e-3, "millis": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
-CLOCK = re.compile(r"(?<![\d:])(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?) ?([ap]m)?", re.IGNORECASE)
-ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?")
 STATED_RATE = re.compile(r"sampl\w*[ _](?:rate|frequency)\W{1,4}(?:eeg_)?(\d+(?:\.\d+)?)", re.IGNORECASE)
 UNIT_ENDING = re.compile(r"(?P<label>.+?)[ _]*[(\[_ ](?P<unit>[^\W\d_]+)[)\]]?")
 # OpenBCI's name for a channel whose electrodes only the user knows.
@@ -51,7 +50,7 @@ class TableHeader:
     @property
     def has_clock(self) -> bool:
         """Whether the times are a clock's, and not numbers."""
-        return self.time_column is not None and bool(CLOCK.search(self.first_rows[0][self.time_column]))
+        return self.time_column is not None and parse_clock(self.first_rows[0][self.time_column]) is not None
 
     @property
     def seconds_per_tick(self) -> float:
@@ -86,11 +85,11 @@ def parse_header(head: bytes) -> TableHeader | None:
         if not (columns := _sample_columns(headings, time_columns, rows)):
             continue
         # Of two time columns, a clock's also gives the local time of day.
-        time_column = max(time_columns, key=lambda index: bool(CLOCK.search(rows[0][index])), default=None)
+        time_column = max(time_columns, key=lambda index: bool(parse_clock(rows[0][index])), default=None)
         stated = STATED_RATE.search("\n".join(lines[:at]))
         rate = float(stated[1]) if stated else None
         return TableHeader(encoding_of(head), delimiter, at + 1, headings, rows, columns, time_column, rate)
-    return None
+    return _old_openbci(lines, encoding_of(head))
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
@@ -102,22 +101,28 @@ def split_cells(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def clock_seconds(cell: str) -> float | None:
-    """Seconds since 1970 if the cell has an ISO date. Other dates are ambiguous, so then since midnight."""
-    if not (clock := CLOCK.search(cell)):
-        return None
-    hour, minute, second, half = clock.groups()
-    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-    day = iso_date(cell)
-    midnight = (day - datetime(1970, 1, 1)).total_seconds() if day else 0
-    return midnight + hours * 3600 + int(minute) * 60 + float(second.replace(",", "."))
+def _old_openbci(lines: list[str], encoding: str) -> TableHeader | None:
+    """Read the layout of the OpenBCI GUI before version 5, which has no headings.
 
-
-def iso_date(cell: str) -> datetime | None:
-    try:
-        return datetime.fromisoformat(cell.strip()[:10]) if ISO_TIME.match(cell.strip()) else None
-    except ValueError:
+    A row has a sample's index, the channels, three values of motion, and perhaps a clock time and a Unix time.
+    """
+    titles = list(takewhile(lambda line: line.lstrip('"').startswith("%"), lines))
+    text, body = "\n".join(titles), lines[len(titles) :]
+    if "openbci" not in text.lower() or not body or not (rate := STATED_RATE.search(text)):
         return None
+    delimiter = next((each for each in DELIMITERS if each in body[0]), ",")
+    rows = [split_cells(line, delimiter) for line in body]
+    clock = next((at for at, cell in enumerate(rows[0]) if parse_clock(cell)), None)
+    values = (clock or len(rows[0])) - 1
+    stated = re.search(r"(?i)number of channels\W+(\d{1,3})", text)
+    # The boards have 4, 8 or 16 channels.
+    count = int(stated[1]) if stated else max((size for size in (4, 8, 16) if size <= values), default=values)
+    if number(rows[0][0]) is None or not 0 < count <= values:
+        return None
+    headings = ["", *(f"EXG Channel {at}" for at in range(count)), *[""] * (len(rows[0]) - count - 1)]
+    columns = [_sample_column(at, headings[at]) for at in range(1, count + 1)]
+    rows = [row for row in rows if len(row) >= len(headings)]
+    return TableHeader(encoding, delimiter, len(titles), headings, rows, columns, clock, float(rate[1]))
 
 
 def _is_data(row: list[str]) -> bool:

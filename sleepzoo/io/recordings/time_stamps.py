@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sleepzoo.domain.clock import DAY, HOUR
 from sleepzoo.domain.errors import SleepzooError, warn
 
-DAY, HOUR = 86_400, 3600
 # Among uneven stamps, a shorter pause is only a late packet.
 SHORTEST_GAP_SECONDS = 0.5
 # How long late samples are given to catch up.
@@ -37,7 +37,7 @@ def timing_of(stamps: np.ndarray, name: str, by_clock: bool) -> Timing:
     """`stamps` are seconds. With `by_clock` they are local times, which pass midnight and may change by an hour."""
     steps = np.diff(stamps)
     if by_clock:
-        _mend_clock(stamps, steps, name)
+        _correct_clock(stamps, steps, name)
     if len(backward := np.flatnonzero(steps < -BACKWARD_SECONDS)):
         raise SleepzooError(
             f"The time stamps of {name} run back by {-steps[backward[0]]:,.0f} s at sample {backward[0] + 2:,}. "
@@ -62,7 +62,7 @@ def timing_of(stamps: np.ndarray, name: str, by_clock: bool) -> Timing:
     return timing
 
 
-def _mend_clock(stamps: np.ndarray, steps: np.ndarray, name: str) -> None:
+def _correct_clock(stamps: np.ndarray, steps: np.ndarray, name: str) -> None:
     if stamps.max() < 2 * DAY:
         # With no dates, the shorter way round the clock is the one that was taken.
         steps -= DAY * np.round(steps / DAY)

@@ -1,58 +1,104 @@
-"""WFDB records of 16-bit samples, as the PhysioNet 2018 challenge stores them."""
+"""The samples of a WFDB record, as signal(5) of the WFDB Applications Guide defines them.
 
-import re
+The wfdb package reads them too, but it needs pandas, aiohttp and more, and imports for longer than a night is staged.
+"""
+
+from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError, warn
-from sleepzoo.domain.recording import Recording, Signal, check_rate, check_size
-from sleepzoo.io.text import read_text
+from sleepzoo.domain.limits import MAX_RATE
+from sleepzoo.domain.recording import Recording, Signal
+from sleepzoo.io.recordings.frames import as_integers, read_strided
+from sleepzoo.io.recordings.pieces import Piece, placed_together, read_pieces
+from sleepzoo.io.recordings.wfdb_header import Header, SignalLine, read_header
 
-SIGNAL_LINE = re.compile(
-    r"(?P<file>[^\s/\\]+) 16(\+(?P<offset>\d+))? (?P<gain>-?[\d.]+(e[+-]?\d+)?)(\((?P<baseline>-?\d+)\))?"
-    r"(/(?P<unit>\S+))? \d+ (?P<zero>-?\d+) \S+ \S+ \S+ (?P<label>.+)"
-)
-INVALID_SAMPLE = -32768
-DEFAULT_GAIN = 200
-
-
-def read_header(path: Path) -> tuple[float, int, list[str]]:
-    """The rate, the number of samples and the signal lines."""
-    lines = [" ".join(line.split()) for line in read_text(path).splitlines()]
-    lines = [line for line in lines if line and not line.startswith("#")]
-    try:
-        _, count, rate, length, *_ = lines[0].split()
-        header = float(rate.split("/")[0]), int(length), lines[1 : 1 + int(count)]
-    except (ValueError, IndexError) as error:
-        raise SleepzooError(f"{path} is not a WFDB header with a rate and a length.") from error
-    check_rate(str(path), header[0])
-    check_size(str(path), int(count), header[1] / header[0])
-    return header
+# The bits of a sample in each format that is read. The lowest value marks a sample as missing.
+BITS = {16: 16, 61: 16, 160: 16, 24: 24, 32: 32, 80: 8, 212: 12}
+BIG_ENDIAN, PACKED, UNSIGNED = 61, 212, (80, 160)
+NO_FILE = "~"
 
 
 def read_recording(path: Path) -> Recording:
-    rate, claimed, lines = read_header(path)
-    specs = [match for line in lines if (match := SIGNAL_LINE.fullmatch(line))]
-    if len(specs) != len(lines) or len({spec["file"] for spec in specs}) != 1:
-        raise SleepzooError(f"{path}: only WFDB records in format 16, in one file beside the header, are read.")
-    data, offset, width = path.with_name(specs[0]["file"]), int(specs[0]["offset"] or 0), len(specs)
-    if not data.is_file():
-        raise SleepzooError(f"{path} names the data file {data.name}, which is not beside it.")
-    length = min(claimed, max(data.stat().st_size - offset, 0) // (2 * width))
-    if length < claimed:
-        warn(f"{data} is cut short: the last {(claimed - length) / rate:g} s are lost.")
+    header = read_header(path)
+    if not header.segments:
+        return _read_segment(path, header)
+    parts, onset = [], 0
+    for name, length in header.segments:
+        # A first segment of no length only lists the signals.
+        if name != NO_FILE and length:
+            segment = path.with_name(f"{name}.hea")
+            parts.append((onset / header.rate, _read_segment(segment, replace(read_header(segment), length=length))))
+        onset += length
+    if not parts:
+        raise SleepzooError(f"{path} is not a recording: none of its segments holds a signal.")
+    return replace(placed_together(parts, onset / header.rate), name=str(path), start=header.start)
 
-    def read(column: int, start: int, stop: int) -> np.ndarray:
-        spec = specs[column]
-        frames = np.fromfile(data, "<i2", (stop - start) * width, offset=offset + 2 * width * start)
-        digital = frames[column::width].astype(np.float32)
-        digital[digital == INVALID_SAMPLE] = np.nan
-        return (digital - int(spec["baseline"] or spec["zero"])) / (float(spec["gain"]) or DEFAULT_GAIN)
 
-    signals = (
-        Signal(spec["label"], rate, spec["unit"] or "mV", length, partial(read, column))
-        for column, spec in enumerate(specs)
-    )
-    return Recording(str(path), tuple(signals), length / rate)
+def files_of(path: Path) -> list[Path]:
+    """List the data files and the segments' headers that a header names."""
+    try:
+        header = read_header(path)
+        segments = [path.with_name(f"{name}.hea") for name, _ in header.segments if name != NO_FILE]
+        lines = [line for each in (header, *map(read_header, segments)) for line in each.signals]
+    except SleepzooError:
+        return []
+    return [*segments, *dict.fromkeys(path.parent / line.file for line in lines)]
+
+
+def _read_segment(path: Path, header: Header) -> Recording:
+    signals: list[Signal] = []
+    seconds = 0.0
+    for name, group in groupby(header.signals, lambda line: line.file):
+        lines, file = list(group), path.parent / name
+        width, stored, fault = sum(line.per_frame for line in lines), 0, ""
+        if lines[0].format not in BITS:
+            fault = f"WFDB's format {lines[0].format} is not read, only {', '.join(map(str, sorted(BITS)))}"
+        elif not file.is_file():
+            fault = f"its data file {name} is not beside the header"
+        else:
+            stored = max(file.stat().st_size - lines[0].offset, 0) * 8 // (BITS[lines[0].format] * width)
+            if stored < header.length:
+                warn(f"{file} is truncated: the last {(header.length - stored) / header.rate:g} s are lost.")
+        frames, column = min(stored, header.length or stored), 0
+        seconds = max(seconds, frames / header.rate)
+        for line in lines:
+            read = partial(_read, file, replace(line, format=lines[0].format, offset=lines[0].offset), column, width)
+            piece = Piece(0, min(frames, stored - line.skew) * line.per_frame, read, line.skew * line.per_frame)
+            rate = header.rate * line.per_frame
+            too_fast = f"its rate is {rate:g} Hz, and the limit is {MAX_RATE:,}" if rate > MAX_RATE else ""
+            signals.append(Signal(line.label, rate, line.unit, 0, partial(read_pieces, [piece]), fault or too_fast))
+            column += line.per_frame
+    if not seconds:
+        cause = next((signal.fault for signal in signals if signal.fault), "it has no samples")
+        raise SleepzooError(f"{path} cannot be read: {cause}.")
+    whole = tuple(replace(signal, length=round(seconds * signal.rate)) for signal in signals)
+    return Recording(str(path), whole, seconds, header.start)
+
+
+def _read(file: Path, line: SignalLine, column: int, width: int, start: int, stop: int) -> np.ndarray:
+    """Read a signal whose samples begin at `column` in each frame of `width` samples."""
+    bits = BITS[line.format]
+    if line.format == PACKED:
+        frame, within = np.divmod(np.arange(start, stop), line.per_frame)
+        pair, is_second = np.divmod(frame * width + column + within, 2)
+        # Two samples share three bytes. The middle byte holds the high four bits of each.
+        packed = np.memmap(file, np.uint8, "r", line.offset)
+        high = (packed[3 * pair + 1] >> 4 * is_second) & 0xF
+        digital = ((high << 8 | packed[3 * pair + 2 * is_second]) ^ 0x800) - 0x800
+    else:
+        size, first, last = bits // 8, start // line.per_frame, -(-stop // line.per_frame)
+        offset = line.offset + size * (first * width + column)
+        digital = as_integers(read_strided(file, offset, size * width, size * line.per_frame, last - first), size)
+        digital = digital[start - first * line.per_frame :][: stop - start]
+        if line.format == BIG_ENDIAN:
+            digital = digital.byteswap()
+        elif line.format in UNSIGNED:
+            digital = digital ^ -(2 ** (bits - 1))
+    samples = ((digital - float(line.baseline)) / line.gain).astype(np.float32)
+    samples[digital == -(2 ** (bits - 1))] = np.nan
+    return samples

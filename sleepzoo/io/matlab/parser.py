@@ -1,7 +1,7 @@
 """The plain arrays in a MATLAB file, of any format up to `-v7`.
 
-SciPy's `loadmat` reads more, but one wrong byte in a file can end the process with a segmentation fault, and it has no
-limit on what it unpacks. It is used only for the oldest format, whose reader is plain Python.
+SciPy's `loadmat` can crash on a damaged file and has no limits. In a separate process it is safe, but takes a hundred
+times longer for a small scoring. So it is used here only for the oldest format, whose reader is plain Python.
 """
 
 import io
@@ -19,6 +19,8 @@ from sleepzoo.domain.limits import MAX_ROWS, MAX_TEXT_BYTES
 HEADER_BYTES = 128
 MAX_UNPACKED_BYTES = 4 * MAX_TEXT_BYTES
 MAX_DEPTH = 5
+# In the whole file: each array, also inside a cell or a struct, counts as one, and so do a few characters.
+MAX_ITEMS, CHARACTERS_PER_ITEM = 250_000, 8
 # The types of a file's elements, and the classes of its arrays, as the format numbers them.
 NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 MATRIX, COMPRESSED, UTF8 = 14, 15, 16
@@ -28,10 +30,20 @@ CELL, STRUCT, CHARACTERS, NUMERIC = 1, 2, 4, range(6, 16)
 Arrays = Iterator[tuple[str, np.ndarray]]
 
 
+class Budget:
+    """Counts the work on one file."""
+
+    def __init__(self) -> None:
+        self.left = MAX_ITEMS
+
+    def spend(self, items: int) -> None:
+        self.left -= items
+        if self.left < 0:
+            raise SleepzooError(f"it holds more than the limit of {MAX_ITEMS:,} cells, fields and texts in all.")
+
+
 def read_arrays(content: bytes) -> dict[str, np.ndarray]:
     """Every array of numbers or texts, without its axes of length one. A struct's are named as in "night.stages"."""
-    if content.startswith(b"MATLAB 7.3") or b"HDF5 schema" in content[:HEADER_BYTES]:
-        raise SleepzooError("it is in MATLAB's HDF5 format, which is not read. Save it again with the option '-v7'.")
     try:
         order = {b"IM": "<", b"MI": ">"}.get(content[HEADER_BYTES - 2 : HEADER_BYTES])
         arrays = _variables(memoryview(content)[HEADER_BYTES:], order) if order else _oldest(content)
@@ -54,7 +66,7 @@ def _oldest(content: bytes) -> Arrays:
 
 
 def _variables(content: memoryview, order: str) -> Arrays:
-    allowed = MAX_UNPACKED_BYTES
+    allowed, budget = MAX_UNPACKED_BYTES, Budget()
     for kind, data in _elements(content, order):
         if kind == COMPRESSED:
             unpacker = zlib.decompressobj()
@@ -66,7 +78,7 @@ def _variables(content: memoryview, order: str) -> Arrays:
             kind, data = next(_elements(memoryview(unpacked), order))
         if kind != MATRIX:
             raise ValueError(f"an element of type {kind}")
-        yield from _matrix(data, order, 0)
+        yield from _matrix(data, order, 0, budget)
 
 
 def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -85,8 +97,9 @@ def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview
         at += 8 + size + (0 if kind == COMPRESSED else -size % 8)
 
 
-def _matrix(content: memoryview, order: str, depth: int) -> Arrays:
+def _matrix(content: memoryview, order: str, depth: int, budget: Budget) -> Arrays:
     """A variable, or each of a struct's fields. Objects, sparse matrices and arrays of structs give nothing."""
+    budget.spend(1)
     if len(content) == 0:
         yield "", np.zeros(0)
         return
@@ -102,9 +115,11 @@ def _matrix(content: memoryview, order: str, depth: int) -> Arrays:
     elif math.prod(shape) > MAX_ROWS:
         return
     elif array_class == CHARACTERS:
-        yield name, _texts(*next(parts), shape, order)
+        kind, data = next(parts)
+        budget.spend(len(data) // CHARACTERS_PER_ITEM)
+        yield name, _texts(kind, data, shape, order)
     elif array_class == CELL:
-        cells = [next(_matrix(data, order, depth + 1), None) for _, data in parts]
+        cells = [next(_matrix(data, order, depth + 1, budget), None) for _, data in parts]
         values = [cell[1] for cell in cells if cell and not cell[0] and cell[1].size <= 1]
         if len(values) == len(cells):
             yield (
@@ -115,7 +130,7 @@ def _matrix(content: memoryview, order: str, depth: int) -> Arrays:
         length, names = struct.unpack_from(f"{order}i", next(parts)[1])[0], bytes(next(parts)[1])
         for at, (_, data) in zip(range(0, len(names), max(length, 1)), parts, strict=True):
             field = names[at : at + length].partition(b"\0")[0].decode("latin-1")
-            yield from ((f"{name}.{field}{inner}", array) for inner, array in _matrix(data, order, depth + 1))
+            yield from ((f"{name}.{field}{inner}", array) for inner, array in _matrix(data, order, depth + 1, budget))
 
 
 def _texts(kind: int, data: memoryview, shape: list[int], order: str) -> np.ndarray:

@@ -1,9 +1,10 @@
-"""The vectors and matrices in a MATLAB file that may be stages, as tables."""
+"""The vectors and matrices in a MATLAB or NumPy file that may be stages, as tables."""
 
 import re
 
 import numpy as np
 
+from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.limits import MAX_ROWS
 from sleepzoo.io.hypnograms.choices import Choices
 from sleepzoo.io.hypnograms.names import integer, is_scored
@@ -11,6 +12,8 @@ from sleepzoo.io.hypnograms.rows import stage_named_or_small
 from sleepzoo.io.text import Row
 
 MAX_COLUMNS = 16
+# In all the arrays that are searched for stages.
+MAX_VALUES = 5 * MAX_ROWS
 STAGE_NAME = re.compile(r"(?i)hyp|stag|scor|label")
 STEP_NAME = re.compile(r"(?i)win|epoch_?(len(gth)?|sec(onds)?|size|dur(ation)?)")
 TIME_NAME = re.compile(r"(?i)(stage_?)?(t|times?|onsets?|starts?(_?times?)?)")
@@ -19,9 +22,11 @@ DURATION_NAME = re.compile(r"(?i)(stage_?)?dur(ation)?s?")
 
 def stage_tables(variables: dict[str, np.ndarray], choices: Choices) -> dict[str, list[Row]]:
     """The variables that may hold stages. Those that are named for them, if any are."""
-    tables = {}
+    tables, values = {}, 0
     for name, array in variables.items():
         rows = rows_of_array(array)
+        if (values := values + (array.size if rows else 0)) > MAX_VALUES:
+            raise SleepzooError(f"its vectors hold more than the limit of {MAX_VALUES:,} values. --column names one.")
         cells = {text for _, row in rows for text in row}
         fitting = {text for text in cells if stage_named_or_small(text) or integer(text) in (choices.coding or ())}
         if array.dtype.kind == "U":
@@ -41,7 +46,7 @@ def rows_of_array(array: np.ndarray) -> list[Row]:
         array = np.array(list(str(array)))
     matrix = array.reshape(-1, 1) if array.ndim < 2 else array
     matrix = matrix.T if matrix.ndim == 2 and matrix.shape[1] > matrix.shape[0] else matrix
-    if matrix.ndim > 2 or len(matrix) > MAX_ROWS or matrix.shape[1] > MAX_COLUMNS:
+    if matrix.ndim > 2 or len(matrix) > MAX_ROWS or matrix.shape[1] > MAX_COLUMNS or matrix.size > MAX_VALUES:
         return []
     return [(line, [_text(value) for value in row]) for line, row in enumerate(matrix.tolist(), 1)]
 

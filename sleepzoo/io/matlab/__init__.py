@@ -1,0 +1,1 @@
+"""Reading MATLAB files so that a damaged one cannot crash the program."""
