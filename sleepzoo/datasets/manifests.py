@@ -9,10 +9,11 @@ from typing import Any
 from sleepzoo.domain.clock import parse_moment
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.io.channel_labels import KINDS, microvolts_per
+from sleepzoo.io.code_pages import read_names
 from sleepzoo.io.hypnograms.time_cells import from_serials
 from sleepzoo.io.hypnograms.workbooks import is_workbook, read_sheets
 from sleepzoo.io.recordings import first_bytes, format_of, is_table_of_eeg
-from sleepzoo.io.text import Row, decode, fold, number, read_text, split_rows
+from sleepzoo.io.text import Row, decode, fold, number, split_rows
 
 COLUMNS = ("recording", "hypnogram", "subject", "lights_off", "lights_on", *KINDS, "unit", "coding", "column", "step")
 # Headings are compared by their letters alone, so "Lights off" is lights_off.
@@ -49,7 +50,7 @@ def read_rows(path: Path) -> list[Row]:
     """The rows of a text table, or of the first sheet of a workbook that has any."""
     if _is_workbook(path):
         return next(filter(None, read_sheets(path).values()), [])
-    text = read_text(path)
+    text = read_names(path)
     try:
         return split_rows(text)
     except SleepzooError as error:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,11 @@ import numpy as np
 
 from sleepzoo.datasets import sleep_edf
 from sleepzoo.domain.clock import seconds_between
-from sleepzoo.domain.errors import SleepzooError, warn
+from sleepzoo.domain.errors import SleepzooError, collecting_warnings, quiet, warn
 from sleepzoo.domain.hypnogram import Hypnogram, labels_of
-from sleepzoo.domain.recording import Recording, Signal
+from sleepzoo.domain.lights import lights_for
+from sleepzoo.domain.recording import Recording, Signal, StatedLights
 from sleepzoo.domain.stages import EPOCH_SECONDS, W
-from sleepzoo.domain.statistics import time_in_bed
 from sleepzoo.io.hypnograms.reading import read_hypnogram, read_scoring
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.io.recordings.pieces import join_recordings
@@ -39,7 +38,7 @@ class Night:
     layout: str = ""
     # Sleep-EDF's table of lights-off times.
     lights: Path | None = None
-    # Seconds from the recording's start, a clock time, or a date and a time. `lights_of` makes them ready for use.
+    # Seconds from the recording's start, a clock time, or a date and a time.
     lights_off: str | None = None
     lights_on: str | None = None
     eeg: tuple[str, ...] = ()
@@ -75,7 +74,7 @@ class Night:
 
 def open_night(night: Night, trim: str = "none", unit: str | None = None) -> tuple[Loader, Hypnogram]:
     """A loader for the epochs that count, and their scoring. The night's own unit overrides `unit`."""
-    check_trim([night], trim)
+    _check_name(trim)
     recording, unit = night.open(), night.unit or unit
     if night.hypnogram is None:
         return Loader(recording, unit), Hypnogram(["?"] * recording.epochs)
@@ -103,16 +102,27 @@ def lights_of(night: Night) -> tuple[str | None, str | None]:
     except SleepzooError as error:
         warn(f"Sleep-EDF's lights-off times are not used. {error}")
         lights_off = None
-    return _undated(lights_off, night), _undated(night.lights_on, night)
+    return lights_off, night.lights_on
 
 
 def check_trim(nights: Sequence[Night], trim: str) -> None:
     """Fail once, before any work, if `trim` can be applied to none of the scored nights."""
+    _check_name(trim)
+    scored = [night for night in nights if night.hypnogram]
+    if (
+        trim.startswith("in-bed")
+        and scored
+        and not (any(map(_lights_off, scored)) or any(map(_states_lights_off, scored)))
+    ):
+        raise _no_lights_off(scored, trim)
+
+
+def _check_name(trim: str) -> None:
     if trim not in TRIMS:
         raise SleepzooError(f"trim must be one of {', '.join(TRIMS)}, not {trim!r}.")
-    scored = [night for night in nights if night.hypnogram]
-    if not trim.startswith("in-bed") or not scored or any(map(_lights_off, scored)):
-        return
+
+
+def _no_lights_off(scored: Sequence[Night], trim: str) -> SleepzooError:
     night = scored[0]
     which = f"{night.recording.name} has none" if len(scored) == 1 else f"none of the {len(scored):,} nights has one"
     if night.lights:
@@ -122,19 +132,20 @@ def check_trim(nights: Sequence[Night], trim: str) -> None:
         way_out = f"Put PhysioNet's {table} in {night.recording.parent} or the folder above it"
     else:
         way_out = "Give it in a manifest's lights_off column"
-    raise SleepzooError(f"Trimming to {trim} needs a lights-off time, and {which}. {way_out}, or trim with sleep+30.")
+    return SleepzooError(f"Trimming to {trim} needs a lights-off time, and {which}. {way_out}, or trim with sleep+30.")
 
 
 def _lights_off(night: Night) -> str | None:
     return night.lights_off or (sleep_edf.lights_off(night.recording, night.lights) if night.lights else None)
 
 
-def _undated(moment: str | None, night: Night) -> str | None:
-    """A date and a time become seconds, since a clock time would be ambiguous in a recording of several days."""
-    if moment is None or "T" not in moment:
-        return moment
-    start, dated = open_recording(night.recording).start, datetime.fromisoformat(moment)
-    return f"{dated:%H:%M:%S}" if start is None else str(seconds_between(start, dated))
+def _states_lights_off(night: Night) -> bool:
+    """Tell whether the night's scoring or its recording states when the lights went off."""
+    try:
+        with collecting_warnings(), quiet():
+            return lights_for(read_stages(night, night.open())).off is not None
+    except SleepzooError:
+        return False
 
 
 def _extent(night: Night, hypnogram: Hypnogram, trim: str) -> tuple[int, int]:
@@ -144,12 +155,14 @@ def _extent(night: Night, hypnogram: Hypnogram, trim: str) -> tuple[int, int]:
     asleep = np.flatnonzero(hypnogram.codes > W)
     first, last = (int(asleep[0]), int(asleep[-1]) + 1) if len(asleep) else (0, len(hypnogram))
     if trim.startswith("in-bed"):
-        lights_off, lights_on = lights_of(night)
-        in_bed, out_of_bed = time_in_bed(hypnogram, lights_off, lights_on)
+        lights = lights_for(hypnogram, _lights_off(night), night.lights_on)
+        if lights.off is None:
+            raise _no_lights_off([night], trim)
+        in_bed, out_of_bed = lights.epochs(hypnogram)
         # A stated time is taken as it is. Sleep that began before the time in Sleep-EDF's table is kept.
-        first = in_bed if night.lights_off else min(in_bed, first)
+        first = min(in_bed, first) if night.lights and not night.lights_off else in_bed
         # With no lights-on, the night ends at the final awakening.
-        if lights_on or last <= first:
+        if lights.on is not None or last <= first:
             last = out_of_bed
     margin = HALF_HOUR_EPOCHS if trim.endswith("+30") else 0
     return max(first - margin, 0), min(last + margin, len(hypnogram))
@@ -177,7 +190,8 @@ def _widened(recording: Recording, hypnogram: Path) -> tuple[Recording, np.ndarr
         return replace(signal, length=length, read=partial(_read_spliced, signal.read, signal.rate, starts))
 
     signals = tuple(map(spliced, recording.signals))
-    return replace(recording, signals=signals, seconds=len(starts) * EPOCH_SECONDS), np.array(scoring.codes)[inside]
+    widened = replace(recording, signals=signals, seconds=len(starts) * EPOCH_SECONDS, lights=StatedLights())
+    return widened, np.array(scoring.codes)[inside]
 
 
 def _read_spliced(

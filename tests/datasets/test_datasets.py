@@ -168,7 +168,11 @@ def test_a_manifest_gives_each_night_its_lights_channels_and_unit(tmp_path):
     assert not any(map(is_manifest, (tmp_path / "a.edf", tmp_path / "a.hypnogram.csv", tmp_path, tmp_path / "no")))
     nights = a, b, c = find_nights(tmp_path / "study.csv")
     assert (c.subject, c.hypnogram.name) == ("NA", "c.hypnogram.csv")
-    assert [lights_of(night) for night in nights] == [("23:00:30", "23:03:00"), ("90", None), ("60.0", None)]
+    assert [lights_of(night) for night in nights] == [
+        ("23:00:30", "23:03:00"),
+        ("90", None),
+        ("2020-01-20T23:01:00", None),
+    ]
     opened = [open_night(night, "in-bed") for night in nights]
     assert [(loader.onset, scoring.codes.tolist()) for loader, scoring in opened] == [
         (30, [0, 2, 2, 2, 0]),

@@ -133,7 +133,7 @@ def test_a_matlab_file_that_cannot_be_read_says_why(tmp_path, monkeypatch):
     ]:
         with pytest.raises(SleepzooError, match=message):
             read_hypnogram(path, **options)
-    monkeypatch.setattr("sleepzoo.io.hypnograms.mat_parser.MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr("sleepzoo.io.matlab.parser.MAX_UNPACKED_BYTES", 1000)
     whole = path.read_bytes()
     for content, message in [(whole, "unpacks to more"), (whole[:150], "not a usable"), (b"MATLAB 7.3\0", "'-v7'")]:
         path.write_bytes(content)

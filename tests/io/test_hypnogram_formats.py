@@ -199,7 +199,7 @@ def test_two_readings_are_refused_with_the_options_that_give_them(tmp_path, text
         ("W\nN1,N2\nN3\nN3\nW\n", "line 2 has 'N"),
         ('onset,stage,note\n0,W,"fell\n30,N1,\n60,N2,\n', "quotation mark"),
         ("onset,duration,event\n0,30,W\n30,30,N22\n", "line 3 has 'N22'"),
-        ("onset,duration,event\n0,30,Wake\n30,30,NREM\n", "line 3 has 'NREM'"),
+        ("onset,duration,event\n0,30,Wake\n30,30,Light sleep\n", "line 3 has 'Light sleep'"),
         ("W\nN2\n4\n", "line 3 has 4"),
         ("onset,duration,event\n2.5,0,Lights off\n41.2,0,Artifact\n", "no sleep stages"),
         ("onset,duration,stage\n0,5,W\n5,5,W\n10,5,N1\n", "--step 5 "),

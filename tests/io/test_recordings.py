@@ -87,8 +87,8 @@ def test_each_channel_is_resampled_whole_from_its_own_rate(tmp_path):
 def test_only_the_chosen_channel_is_read(tmp_path, monkeypatch):
     from sleepzoo.io.recordings import edf
 
-    labels, original = set(), edf.column_bytes
-    monkeypatch.setattr(edf, "column_bytes", lambda *given: labels.add(given[1].label) or original(*given))
+    labels, original = set(), edf._column_bytes
+    monkeypatch.setattr(edf, "_column_bytes", lambda *given: labels.add(given[1].label) or original(*given))
     loaded(write_edf(tmp_path / "a.edf", [channel(label, EEG) for label in ("ECG", "F4-M1", "C4-M1")]))
     assert labels == {"C4-M1"}
 

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from sleepzoo.domain.errors import SleepzooError, warn
-from sleepzoo.io.hypnograms.names import integer, is_scored, is_stage, looks_like_a_stage, stage_named
+from sleepzoo.io.hypnograms.names import integer, is_scored, is_stage, is_undivided, looks_like_a_stage, stage_named
 from sleepzoo.io.hypnograms.rows import cell, is_comment, uncommented
 from sleepzoo.io.hypnograms.time_cells import is_clock
 from sleepzoo.io.text import Row, fold, number
@@ -158,6 +158,8 @@ def _listing(table: Table) -> str:
 def _rank(cells: list[str], column: str | None) -> tuple[bool, bool, int, bool] | None:
     """How much a row is like a header. None if it is not."""
     texts = [text for text in uncommented(cells)[:HEADER_SEARCH_ROWS] if text]
+    # In a header, N and T are a count and a time.
+    texts = [text for text in texts if text.lower() not in ("n", "t")]
     if not texts or number(texts[0]) is not None or any(map(is_clock, texts)):
         return None
     if len(texts) == 1 and " " in texts[0] and looks_like_a_stage(texts[0]):
@@ -175,7 +177,7 @@ def _rank(cells: list[str], column: str | None) -> tuple[bool, bool, int, bool] 
 
 
 def _holds_values(cells: list[str]) -> bool:
-    return not is_comment(cells) and any(map(is_stage, cells))
+    return not is_comment(cells) and any(is_stage(text) and not is_undivided(text) for text in cells)
 
 
 def _is_units(cells: list[str]) -> bool:

@@ -31,7 +31,9 @@ FORMATS = (
     Format("EDF+", lambda source: is_edf(source.head) and b"\n" not in source.head[:256], annotations.read_edf),
     Format("a recording", _is_recording, annotations.read_embedded),
     Format(
-        "NumPy's archive", lambda source: re.match(rb"(?s)PK\3\4.{26}[^\0/]+\.npy", source.head), containers.read_numpy
+        "NumPy's archive",
+        lambda source: re.match(rb"(?s)PK\x03\x04.{26}[^\0/]+\.npy", source.head),
+        containers.read_numpy,
     ),
     Format("Excel", lambda source: workbooks.is_workbook(source.head), containers.read_workbook),
     Format("MATLAB", _is_matlab, containers.read_matlab),

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from sleepzoo.domain.clock import DAY, UNKNOWN_DATE, is_dated, seconds_between
+from sleepzoo.domain.clock import DAY, HOUR, UNKNOWN_DATE, is_dated, seconds_between
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.hypnogram import Hypnogram, labels_of
 from sleepzoo.domain.limits import MAX_ROWS, MAX_SECONDS
 from sleepzoo.domain.recording import Recording, StatedLights, check_size
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES, UNSCORED, runs
 from sleepzoo.io.hypnograms.choices import divides_or_spans_epochs
-from sleepzoo.io.hypnograms.marks import provenance_of, with_lights, with_moved_lights
+from sleepzoo.io.hypnograms.marks import lights_in, provenance_of, with_lights, with_moved_lights
 from sleepzoo.io.hypnograms.names import mentions_a_stage
 from sleepzoo.io.hypnograms.scoring import SLACK_SECONDS, Scoring, is_multiple
 from sleepzoo.io.recordings.annotations import lights_among, lights_marker

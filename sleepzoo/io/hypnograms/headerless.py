@@ -141,15 +141,21 @@ def _column_of_integers(table: Table, choices: Choices) -> int:
     lettered = [at for at in fitting if any(map(is_scored, columns[at]))]
     flags = [at for at in fitting if at not in lettered and {integer(text) for text in columns[at]} <= {0, 1, None}]
     counters = [at for at in fitting if len(table.rows) > 1 and _counts_epochs(_values(columns[at]))]
+    # In a few rows, 1, 2, 3 may count the epochs or be their stages.
+    too_long = [at for at in counters if len(table.rows) > 6]
     varied = [at for at in fitting if at not in (*flags, *counters)]
-    if varied and len(varied) + len(counters) < len(fitting):
+    if choices.coding and not varied:
+        # Beside flags alone, they are the stages, if the coding defines them.
+        coded = [at for at in fitting if {integer(text) for text in columns[at]} <= {*choices.coding, None}]
+        varied = [at for at in coded if at not in (*flags, *too_long)]
+        if not varied and len(coded) == 1 and coded[0] in flags and not counters:
+            return coded[0]
+    if varied and set(flags) - set(counters):
         chosen = _only_one(table, fitting if lettered else varied)
         warn(
             f"column {chosen + 1} is read as the stages, and its columns of 0 and 1 as flags. --column overrides this."
         )
         return chosen
-    # In a few rows, 1, 2, 3 may count the epochs or be their stages.
-    too_long = [at for at in counters if len(table.rows) > 6]
     if lettered and choices.coding:
         varied = []
     return _only_one(table, varied or [at for at in fitting if at not in too_long] or fitting)

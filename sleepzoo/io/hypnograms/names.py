@@ -21,7 +21,7 @@ WORDS = {
     ),
 }
 # The AASM's stages for children: N is NREM that cannot be divided, and T is an infant's transitional sleep.
-UNDIVIDED = ("n", "nrem", "nonrem", "nr", "t", "transitional")
+UNDIVIDED = ("n", "nrem", "nonrem", "t", "transitional")
 CODES = {word: code for code, words in WORDS.items() for word in words.split()} | dict.fromkeys(UNDIVIDED, UNSCORED)
 PREFIX = re.compile(r"^(sleep[ _-]*stage|schlafstadium|stade de sommeil|stage|stadium|stade|sleep|sommeil)[ _:-]*")
 NUMBERED = {0: W, 1: N1, 2: N2, 3: N3, 4: N3}

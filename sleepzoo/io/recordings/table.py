@@ -58,6 +58,7 @@ def read_recording(path: Path, header: TableHeader, rate: float | None = None) -
         raise SleepzooError(f"{path} has time stamps, which give its rate; leave out `rate`.")
     stamps, samples = _read_rows(path, header)
     timing = even_timing(len(stamps), rate) if rate else _stamped_timing(path, header, stamps)
+    check_size(str(path), 0, timing.length / timing.rate)
     check_gaps(str(path), timing.length / timing.rate, len(stamps) / timing.rate)
     signals = (
         Signal(column.label, timing.rate, column.unit, timing.length, partial(_read, row, timing), kind=column.kind)
