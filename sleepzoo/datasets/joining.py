@@ -1,7 +1,7 @@
 """Finding the files that are parts of one night."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
@@ -25,20 +25,27 @@ class Part(NamedTuple):
     labels: frozenset[str]
 
 
-def adjoining(nights: Sequence[Night]) -> list[list[Night]]:
-    """Find the groups of two or more files in which each begins where another ends, each group in order of time.
+def part_of(night: Night) -> Part | None:
+    """Read a recording's times, with no messages. Return None if it has no start time or cannot be read."""
+    try:
+        with collecting_warnings(), quiet():
+            recording = open_recording(night.recording)
+    except (SleepzooError, OSError):
+        return None
+    labels = frozenset(signal.label for signal in recording.signals)
+    return Part(night, recording.start, recording.seconds, labels) if recording.start else None
 
-    This reads every recording's header. A recording that cannot be read is in no group.
-    """
+
+def adjoining(parts: Iterable[Part]) -> list[list[Night]]:
+    """Find the groups of two or more files in which each begins where another ends, each group in order of time."""
     by_folder = defaultdict(list)
-    for night in nights:
-        by_folder[night.recording.parent].append(night)
+    for part in sorted(parts, key=lambda part: part.night.recording):
+        by_folder[part.night.recording.parent].append(part)
     groups = []
-    for beside in (each for each in by_folder.values() if len(each) > 1):
+    for beside in by_folder.values():
         chains: list[list[Part]] = []
         # With no date, a time after midnight would sort before the evening. The names give the order then.
-        parts = [part for night in sorted(beside, key=lambda night: night.recording) if (part := _part(night))]
-        for part in sorted(parts, key=lambda part: part.start if is_dated(part.start) else datetime.min):
+        for part in sorted(beside, key=lambda part: part.start if is_dated(part.start) else datetime.min):
             fitting = [chain for chain in chains if _follows(chain[-1], part)]
             if fitting:
                 # Two beds of a laboratory may change files at the same time.
@@ -49,29 +56,12 @@ def adjoining(nights: Sequence[Night]) -> list[list[Night]]:
     return groups
 
 
-def joined(nights: Sequence[Night]) -> list[Night]:
-    """Replace each group of adjoining files by one night: the first file's, with the others as its `later_parts`."""
-    groups = {group[0]: group for group in adjoining(nights)}
-    later = {night for group in groups.values() for night in group[1:]}
-    return [_as_one(groups[night]) if night in groups else night for night in nights if night not in later]
-
-
-def _as_one(group: list[Night]) -> Night:
+def as_one(group: Sequence[Night]) -> Night:
+    """Make one night of adjoining files: the first file's, with the others as its `later_parts`."""
     first, *later = group
     # A later part's seconds count from its own start, so only its clock time can be kept.
     lights_on = next((night.lights_on for night in reversed(later) if ":" in (night.lights_on or "")), first.lights_on)
     return replace(first, later_parts=tuple(night.recording for night in later), lights_on=lights_on)
-
-
-def _part(night: Night) -> Part | None:
-    """Read a recording's times, with no messages. Its faults are reported when it is staged."""
-    try:
-        with collecting_warnings(), quiet():
-            recording = open_recording(night.recording)
-    except (SleepzooError, OSError):
-        return None
-    labels = frozenset(signal.label for signal in recording.signals)
-    return Part(night, recording.start, recording.seconds, labels) if recording.start else None
 
 
 def _follows(earlier: Part, later: Part) -> bool:

@@ -18,8 +18,8 @@ from sleepzoo.domain.stages import EPOCH_SECONDS, W
 from sleepzoo.io.hypnograms.reading import read_hypnogram, read_scoring
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.io.recordings.pieces import join_recordings
-from sleepzoo.signals.channels import wanted_channels
 from sleepzoo.signals.loading import Loader
+from sleepzoo.signals.options import ReadingOptions
 
 TRIMS = ("none", "in-bed", "in-bed+30", "sleep+30")
 HALF_HOUR_EPOCHS = 60
@@ -60,24 +60,32 @@ class Night:
             return join_recordings([open_recording(path) for path in (self.recording, *self.later_parts)])
         return open_recording(self.recording)
 
+    @property
+    def options(self) -> ReadingOptions:
+        """The options that were stated for this night alone. Its lights come from `lights_of`."""
+        return ReadingOptions(eeg=self.eeg, eog=self.eog, emg=self.emg, unit=self.unit, coding=self.coding)
+
     def wanted(self, otherwise: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
         """The channels to use: of each kind the night's own, or else those named for the whole dataset."""
-        return {kind: list(names) for kind, names in otherwise.items()} | wanted_channels(self.eeg, self.eog, self.emg)
+        return {kind: list(names) for kind, names in otherwise.items()} | self.options.channels
 
     @property
     def settings(self) -> dict[str, Any]:
         """What was stated for this night alone, as plain data. A stored result is stale once this changes."""
         scalars = {"lights_off": self.lights_off, "lights_on": self.lights_on, "unit": self.unit}
         parts = {"later_parts": [path.name for path in self.later_parts]}
-        return {name: value for name, value in (scalars | parts).items() if value} | self.wanted({})
+        return {name: value for name, value in (scalars | parts).items() if value} | self.options.channels
 
 
-def open_night(night: Night, trim: str = "none", unit: str | None = None) -> tuple[Loader, Hypnogram]:
-    """A loader for the epochs that count, and their scoring. The night's own unit overrides `unit`."""
+def open_night(
+    night: Night, trim: str = "none", options: ReadingOptions | str | None = None
+) -> tuple[Loader, Hypnogram]:
+    """Make a loader for the epochs that count, and read their scoring. The night's own options override `options`."""
     _check_name(trim)
-    recording, unit = night.open(), night.unit or unit
+    options = options if isinstance(options, ReadingOptions) else ReadingOptions(unit=options)
+    recording, options = night.open(), options.overridden_by(night.options)
     if night.hypnogram is None:
-        return Loader(recording, unit), Hypnogram(["?"] * recording.epochs)
+        return Loader(recording, options), Hypnogram(["?"] * recording.epochs)
     if night.layout == "mass" and (widened := _widened(recording, night.hypnogram)):
         if trim.startswith("in-bed"):
             raise SleepzooError("Epochs of 20 s, once widened, no longer lie at the lights' times. Use sleep+30.")
@@ -87,7 +95,7 @@ def open_night(night: Night, trim: str = "none", unit: str | None = None) -> tup
     first, last = _extent(night, hypnogram, trim)
     start, stop = (hypnogram.onset + epoch * EPOCH_SECONDS for epoch in (first, last))
     shortened = replace(recording, seconds=min(recording.seconds, stop))
-    return Loader(shortened, unit, start), hypnogram[first:last]
+    return Loader(shortened, options, start), hypnogram[first:last]
 
 
 def read_stages(night: Night, recording: Recording) -> Hypnogram:

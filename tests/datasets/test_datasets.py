@@ -15,6 +15,8 @@ from sleepzoo import SleepzooError, SleepzooWarning
 from sleepzoo.datasets.finding import find_nights, night_of
 from sleepzoo.datasets.manifests import is_manifest
 from sleepzoo.datasets.nights import check_trim, lights_of, open_night
+from sleepzoo.signals.options import ReadingOptions
+from sleepzoo.signals.strategies import ChannelStrategy
 from sleepzoo.zoo.registry import find_weights
 from support import channel, cli, eeg, write_edf, write_night, write_scoring, write_shhs
 
@@ -25,7 +27,7 @@ def described(nights):
 
 def leads(night, setup):
     entry = find_weights(setup)
-    signals = open_night(night)[0].channel_sets(entry.weights.options["channels"], False, {}, 100)[0]
+    signals = open_night(night)[0].signals(ChannelStrategy(entry.weights.options["channels"]), 100)[0]
     return [signal.lead.name for signal in signals]
 
 
@@ -105,7 +107,7 @@ def test_mass_epochs_of_20_seconds_are_widened(tmp_path):
     (night,) = find_nights(tmp_path, dataset="mass")
     loader, scoring = open_night(night)
     assert scoring.codes.tolist() == [1, 3, -1, 4]
-    waveform = loader.channel_sets(["eeg"], False, {}, 100)[0][0].waveform
+    waveform = loader.signals(ChannelStrategy(["eeg"]), 100)[0][0].waveform
     np.testing.assert_allclose(waveform[3000:6000], signal[3700:6700], atol=0.05)
     assert leads(night, "sam-mass-ss3") == ["EEG F4-CLE - EOG Left Horiz"]
 
@@ -182,7 +184,9 @@ def test_a_manifest_gives_each_night_its_lights_channels_and_unit(tmp_path):
     flags = {"eeg": ["F4"], "eog": ["LOC"]}
     assert (a.wanted(flags), b.wanted(flags)) == ({"eeg": ["C3-M2", "C4-M1"], "eog": ["LOC"]}, flags)
     assert a.settings == {"lights_off": "23:00:30", "lights_on": "23:03:00", "unit": "mV", "eeg": ["C3-M2", "C4-M1"]}
-    in_millivolts = open_night(a, unit="uV")[0].channel_sets(["eeg"], False, {}, 100)[0][0].waveform
+    in_millivolts = (
+        open_night(a, options=ReadingOptions(unit="uV"))[0].signals(ChannelStrategy(["eeg"]), 100)[0][0].waveform
+    )
     np.testing.assert_allclose(in_millivolts, 1000 * eeg(8), atol=50)
 
 
@@ -264,7 +268,8 @@ def test_stages_inside_the_recording_score_it_unless_a_file_does(tmp_path):
     write_annotated(tmp_path / "unscored.edf", [(5, None, "Wake"), (50, 30, "2")])
     assert stages_of(tmp_path) == [[-1, 1, 4, 4], [2] * 4, [-1] * 4]
     assert find_nights(tmp_path / "unscored.edf", "rk")[0].hypnogram is None
-    assert sleepzoo.evaluate(tmp_path / "inside.edf")["epochs"] == 3
+    with pytest.warns(SleepzooWarning, match="so little context"):
+        assert sleepzoo.evaluate(tmp_path / "inside.edf")["epochs"] == 3
 
 
 @pytest.mark.parametrize(

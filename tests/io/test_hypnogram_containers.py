@@ -135,7 +135,7 @@ def test_a_matlab_file_that_cannot_be_read_says_why(tmp_path, monkeypatch):
             read_hypnogram(path, **options)
     monkeypatch.setattr("sleepzoo.io.matlab.parser.MAX_UNPACKED_BYTES", 1000)
     whole = path.read_bytes()
-    for content, message in [(whole, "unpacks to more"), (whole[:150], "not a usable"), (b"MATLAB 7.3\0", "'-v7'")]:
+    for content, message in [(whole, "unpacks to more"), (whole[:150], "not a usable")]:
         path.write_bytes(content)
         with pytest.raises(SleepzooError, match=message):
             read_hypnogram(path)

@@ -80,7 +80,7 @@ FORMATS = {
     + lines("{} {},000; {}", DATES, CLOCKS, "Wake,Wake,N1,N2,N3,A,REM"),
     "noxturnal": "Start Time,End Time,Event,Duration,\n[],[],[],[s],\n"
     "30/05/2024 23:58:41,30/05/2024 23:58:44,Movement,3,\n"
-    + lines("{0[0]}{0[1]}/05/2024 {1},,{2},30,", DATES, CLOCKS, "Wake,Wake,N1,N2,N3,Arousal,REM"),
+    + lines("{0[0]}{0[1]}/05/2024 {1},,{2},30,", DATES, CLOCKS, "Wake,Wake,N1,N2,N3,Artifact,REM"),
     "hmc": "Date, Time, Recording onset, Duration, Annotation, Linked channel\n"
     "01.01.01, 23.59.30, 3.5, 0, Lights off, \n"
     + lines("01.01.01, 23.59.30, {}, 30, Sleep stage {}, ", SECONDS, "W,W,N1,N2,N3,?,R"),
@@ -187,6 +187,7 @@ def test_a_label_for_the_last_part_epoch_is_no_misfit(read, recording):
     assert read(FORMATS["list"], recording=recording(190)).stages == NIGHT[:6]
 
 
+@pytest.mark.filterwarnings("ignore:.*latency is .* doubtful epoch")
 @with_tmp_path
 @given(
     st.lists(st.sampled_from(LABELS), min_size=1, max_size=30),

@@ -250,7 +250,7 @@ def annotated_raw(dated):
     if dated:
         raw.set_meas_date(1_579_561_200)
     notes = [(5, 30, "BAD_move", ()), (50, 4, "bad blink", ()), (60, 9, "Arousal", ()), (70, 2, "BAD_pop", ("M1",))]
-    onsets, durations, texts, channels = zip(*notes, (80, 0, "BAD boundary", ()), strict=True)
+    onsets, durations, texts, channels = zip(*notes, (80, 0, "BAD_instant", ()), strict=True)
     return raw.set_annotations(mne.Annotations(onsets, durations, texts, ch_names=channels))
 
 

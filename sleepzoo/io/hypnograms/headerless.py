@@ -145,9 +145,11 @@ def _column_of_integers(table: Table, choices: Choices) -> int:
     too_long = [at for at in counters if len(table.rows) > 6]
     varied = [at for at in fitting if at not in (*flags, *counters)]
     if choices.coding and not varied:
-        # Beside flags alone, they are the stages, if the coding defines them.
+        # They are the stages if the coding defines them, unless they count exactly and the other column is constant.
         coded = [at for at in fitting if {integer(text) for text in columns[at]} <= {*choices.coding, None}]
-        varied = [at for at in coded if at not in (*flags, *too_long)]
+        exact = [at for at in counters if np.diff(_values(columns[at])).max() == 1]
+        unlikely = too_long if any(len(set(columns[at])) > 1 for at in flags) else [*too_long, *exact]
+        varied = [at for at in coded if at not in (*flags, *unlikely)]
         if not varied and len(coded) == 1 and coded[0] in flags and not counters:
             return coded[0]
     if varied and set(flags) - set(counters):

@@ -12,8 +12,9 @@ import numpy as np
 from sleepzoo.domain.clock import UNKNOWN_DATE, Moment, is_dated
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import ANNOTATIONS, CHANGED, CONFIRMED, Hypnogram, model_labelled
+from sleepzoo.domain.lights import place_lights
 from sleepzoo.domain.stages import EPOCH_SECONDS, LABELS, STAGES, UNSCORED, runs
-from sleepzoo.domain.statistics import sleep_statistics, usable_lights
+from sleepzoo.domain.statistics import sleep_statistics
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.io.hypnograms.marks import (
     LIGHTS_COLUMNS,
@@ -70,7 +71,7 @@ def write_hypnogram(
     content: str | bytes
     match check_target(target):
         case "json":
-            lights = usable_lights(hypnogram, lights_off, lights_on)
+            lights = place_lights(hypnogram, lights_off, lights_on)
             content = _as_json(hypnogram, sleep_statistics(hypnogram, *lights))
         case "edf":
             content = _as_edf(hypnogram)

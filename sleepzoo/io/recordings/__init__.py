@@ -11,6 +11,7 @@ from sleepzoo.domain.recording import Recording
 from sleepzoo.io.bids import channels_table, with_channels_table
 from sleepzoo.io.recordings import edf
 from sleepzoo.io.recordings.edf_header import is_edf, read_header
+from sleepzoo.io.recordings.electrode_nets import with_net_electrodes
 
 if TYPE_CHECKING:
     from sleepzoo.io.recordings.table_header import TableHeader
@@ -32,10 +33,11 @@ def open_recording(source: Any, rate: float | None = None, labels: Sequence[str]
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         recording, table = _open_file(path, header, rate), channels_table(path, stem_of(path))
-        return with_channels_table(recording, table) if table else recording
+        return with_net_electrodes(with_channels_table(recording, table) if table else recording)
     from sleepzoo.io.recordings.memory import from_array, from_raw
 
-    return from_raw(source, "the Raw object") if hasattr(source, "ch_names") else from_array(source, rate, labels)
+    is_raw = hasattr(source, "ch_names")
+    return with_net_electrodes(from_raw(source, "the Raw object") if is_raw else from_array(source, rate, labels))
 
 
 def first_bytes(path: Path, count: int = 4096) -> bytes:

@@ -61,6 +61,6 @@ def with_annotations(recording: Recording, annotations: Sequence[Annotation]) ->
     if joints:
         warn(
             f"{recording.name} has {len(joints):,} pause(s) or cut(s) of unknown length, the first at "
-            f"{min(joints):,.0f} s. The time is closed up, so later stages are earlier than their true times."
+            f"{min(joints):,.0f} s. The time is closed up, so later stages may be earlier than their true times."
         )
     return replace(recording, signals=signals, bad_spans=tuple(sorted(shared)), lights=lights_among(annotations))
