@@ -1,6 +1,7 @@
-"""A cohort's index page: each night with a small hypnogram, those most in need of a look first."""
+"""A cohort's index page: each night with a small hypnogram, those that most need a review first."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from html import escape
 from pathlib import Path, PurePath
 from string import Template
@@ -10,27 +11,29 @@ from urllib.parse import quote
 import numpy as np
 
 from sleepzoo.cohorts.ledger import SUMMARY, Row
-from sleepzoo.cohorts.rows import DOUBTFUL, SURE
+from sleepzoo.cohorts.rows import DOUBTFUL, SURE, codes_in
+from sleepzoo.domain.clock import UNKNOWN_DATE
 from sleepzoo.domain.hypnogram import DOUBTFUL_BELOW
-from sleepzoo.domain.pictures import ROWS, staircases, stretches_of
-from sleepzoo.domain.stages import REM, UNSCORED
-from sleepzoo.io.recordings.edf_header import UNKNOWN_DATE
+from sleepzoo.domain.pictures import ROWS, staircases
+from sleepzoo.domain.stages import REM, UNSCORED, stretches_of
 from sleepzoo.version import __version__
 
 # A drawing is one unit wide for each epoch. Its heights are pixels from the top.
 FIRST_ROW, ROW_HEIGHT, MARKS_HEIGHT, HEIGHT = 3, 8, 44, 48
 # Warnings count as this share of a night. A model can be sure and wrong, as on a heartbeat, so they must lift a night
-# above the ordinary ones; but many are mild, so not above one that is mostly doubtful.
+# above the ordinary ones. But many are mild, so they must not lift it above one that is mostly doubtful.
 WEIGHT_OF_WARNINGS = 0.25
-CODE_OF = {letter: code for letters in (SURE, DOUBTFUL) for code, letter in enumerate(letters)} | {"?": UNSCORED}
+Links = Callable[[Row], str]
 
 
-def render_index(rows: Sequence[Row], sketches: Sequence[str]) -> str:
-    nights = sorted(zip(rows, sketches, strict=True), key=lambda night: _need(*night), reverse=True)
+def render_index(rows: Sequence[Row], sketches: Sequence[str], links: Links | None = None) -> str:
+    """Build the page. With `links`, each night leads to the address that it gives, and nothing leads to a file."""
+    nights = sorted(zip(rows, sketches, strict=True), key=lambda night: need_of_review(*night), reverse=True)
     counts = {
         "failed": sum(bool(row["error"]) for row in rows),
         "with warnings": sum(bool(row["warnings"]) for row in rows),
         "edited": sum(bool(row["edited"]) for row in rows),
+        "reviewed": sum(bool(row["reviewed"]) for row in rows),
     }
     overview = [f"{len(rows):,} night{'s' * (len(rows) != 1)}"]
     overview += [f"{count:,} {kind}" for kind, count in counts.items() if count]
@@ -42,42 +45,49 @@ def render_index(rows: Sequence[Row], sketches: Sequence[str]) -> str:
         overview=", ".join(overview),
         models=escape(", ".join(models) or "no model"),
         agreement_heading='<th scope="col">κ with scoring</th>' * scored,
-        nights="\n".join(_night(row, sketch, scored) for row, sketch in nights),
+        nights="\n".join(_night(row, sketch, scored, links or _report_address) for row, sketch in nights),
         threshold=f"{DOUBTFUL_BELOW:.0%}",
-        summary=SUMMARY,
+        summary=SUMMARY if links else f'<a href="{SUMMARY}">{SUMMARY}</a>',
         version=__version__,
     )
 
 
-def _need(row: Row, sketch: str) -> tuple[bool, float]:
-    """Failures, and then the share of epochs that are doubtful or have no stage."""
-    unsure = sum(sketch.count(letter) for letter in DOUBTFUL)
-    return bool(row["error"]), unsure / max(len(sketch), 1) + WEIGHT_OF_WARNINGS * bool(row["warnings"])
+def need_of_review(row: Row, sketch: str) -> tuple[bool, bool, bool, float]:
+    """Rank a night: failures, doubtful latencies, then the share of doubtful epochs. A finished review comes last."""
+    is_finished = bool(row["reviewed"]) and row["to_review_epochs"] == 0
+    share = sum(sketch.count(letter) for letter in DOUBTFUL) / max(len(sketch), 1)
+    share += WEIGHT_OF_WARNINGS * bool(row["warnings"])
+    return bool(row["error"]), bool(row["doubtful_latencies"]), not is_finished, share
 
 
-def _night(row: Row, sketch: str, scored: bool) -> str:
+def _report_address(row: Row) -> str:
+    return quote(row["report"] or "", errors="surrogateescape")
+
+
+def _night(row: Row, sketch: str, scored: bool, links: Links) -> str:
     figures = [
-        _figure(row["to_review_pct"], "{:.0f}%"),
+        _figure(row["to_review_epochs"], "{:,}"),
+        _figure(row["checked_epochs"], "{:,}"),
         _figure(row["mean_confidence"], "{:.0%}"),
         _figure(row["total_sleep_time_min"], "{:.0f} min"),
         _figure(row["sleep_efficiency_pct"], "{:.0f}%"),
         *([_figure(row["kappa"], "{:.2f}")] if scored else []),
     ]
-    across = len(figures) + 1
+    across, heading = len(figures) + 1, _heading(row, "" if row["error"] else links(row))
     if row["error"]:
-        lines = [f'{_heading(row)}<td class="error" colspan="{across}">Failed: {escape(row["error"])}</td>']
+        lines = [f'{heading}<td class="error" colspan="{across}">Failed: {escape(row["error"])}</td>']
     else:
-        lines = [f"{_heading(row)}<td>{_drawing(sketch)}</td>{''.join(f'<td>{figure}</td>' for figure in figures)}"]
+        lines = [f"{heading}<td>{_drawing(sketch)}</td>{''.join(f'<td>{figure}</td>' for figure in figures)}"]
     if row["warnings"]:
         lines.append(f'<td class="warning" colspan="{across}">{escape(row["warnings"])}</td>')
     return f"<tbody>{''.join(f'<tr>{line}</tr>' for line in lines)}</tbody>"
 
 
-def _heading(row: Row) -> str:
+def _heading(row: Row, address: str) -> str:
     name = escape(PurePath(row["recording"]).name)
-    if row["report"]:
-        name = f'<a href="{quote(row["report"], errors="surrogateescape")}">{name}</a>'
-    mark = ' <span class="edited">edited</span>' if row["edited"] else ""
+    if address:
+        name = f'<a href="{escape(address)}">{name}</a>'
+    mark = "".join(f' <span class="edited">{word}</span>' for word in ("edited", "reviewed") if row[word])
     start = (row["start"] or "").replace("T", " ")[:16].removeprefix(f"{UNKNOWN_DATE:%Y-%m-%d} ")
     details = escape(" · ".join(filter(None, [row["subject"], start])))
     return f'<th scope="rowgroup" rowspan="{2 if row["warnings"] else 1}">{name}{mark}<small>{details}</small></th>'
@@ -87,8 +97,10 @@ def _figure(value: Any, style: str) -> str:
     return "–" if value is None else style.format(value)
 
 
+# The review server draws every night again after each correction.
+@lru_cache(maxsize=8192)
 def _drawing(sketch: str) -> str:
-    codes = np.array([CODE_OF.get(letter, UNSCORED) for letter in sketch])
+    codes = codes_in(sketch)
     lines = ("M" + " ".join(f"{epoch} {_height(row)}" for epoch, row in corners) for corners in staircases(codes))
     paths = {
         "unscored": _bars(codes == UNSCORED, HEIGHT // 2),

@@ -13,11 +13,15 @@ from typing import Any
 import msgspec
 
 from sleepzoo.domain.errors import log, warn
+from sleepzoo.domain.lights import Lights
 from sleepzoo.io.atomic import WriteError, replacing
 from sleepzoo.io.recordings import companions
 
 LEDGER, SUMMARY, INDEX = ".sleepzoo", "summary.csv", "index.html"
+REVIEWED = ".reviewed.csv"
 SIGNATURE_BYTES = 2**16
+# The review server holds a folder only briefly, so a run waits this long before it says that it is waiting.
+QUIET_WAIT_SECONDS = 1
 
 Row = dict[str, Any]
 # For each file's name, the digests of what sleepzoo wrote there.
@@ -32,7 +36,11 @@ class Details(msgspec.Struct, frozen=True):
     # With no file that scores it, the recording's own annotations may.
     look_inside: bool = False
     coding: str | None = None
+    # As they were given, and by whom. Records from before 0.3 do not say by whom.
     lights: tuple[str | float | None, str | float | None] = (None, None)
+    lights_sources: tuple[str, str] = ("flag or manifest", "flag or manifest")
+    # The manifest's other columns.
+    columns: dict[str, str] = {}
 
 
 class Entry(msgspec.Struct):
@@ -42,17 +50,26 @@ class Entry(msgspec.Struct):
     # Relative to the cohort's folder.
     hypnogram: str
     details: Details = Details()
+    # The names of the files beside the recording that were joined to it.
+    later_parts: list[str] = []
     written: Digests = {}
-    # The digest of a hypnogram from before there were receipts, in which no edit was found but none is ruled out.
+    # The digest of a hypnogram from before there were receipts, in which no edit was found, though one is possible.
     unproven: str = ""
     # All that decided the stages, and what the hypnogram's own file may have no place for.
     staged_with: dict[str, Any] = {}
     provenance: dict[str, Any] = {}
     signature: str = ""
-    # The names of the files that are up to date, and a hash of all that they and the row were computed from.
+    # The recording's length and channels, from which adjoining files are found, and the lights that its files state.
+    seconds: float = 0.0
+    labels: list[str] = []
+    stated_lights: Lights = Lights()
+    # The names of the night's files, and a hash of each thing that they and the row were computed from.
     files: list[str] = []
-    computed_from: str = ""
+    inputs: dict[str, str] = {}
+    # The report was not made again after a change, and has a notice that says so.
+    report_is_old: bool = False
     row: Row = {}
+    warnings: list[str] = []
     # A character for each epoch, from which the index draws the night.
     sketch: str = ""
     error: str = ""
@@ -60,6 +77,11 @@ class Entry(msgspec.Struct):
     @property
     def name(self) -> str:
         return PurePosixPath(self.hypnogram).name
+
+    @property
+    def recordings(self) -> list[Path]:
+        first = Path(self.recording)
+        return [first, *(first.parent / name for name in self.later_parts)]
 
     @property
     def has_result(self) -> bool:
@@ -71,7 +93,7 @@ class Entry(msgspec.Struct):
 
 
 class LedgerReceipts:
-    """Receipts for `write_output`. Each is saved before its file is replaced, so a kill never makes a false edit."""
+    """Receipts for `write_output`. Each is saved before its file is replaced, so a kill never looks like an edit."""
 
     def __init__(self, digests: Digests, save: Callable[[], None]) -> None:
         self._digests, self._save = digests, save
@@ -99,21 +121,28 @@ def report_path(folder: Path, entry: Entry) -> Path:
     return page.with_suffix(".report.html") if str(page).lower() == str(folder / INDEX).lower() else page
 
 
+def reviewed_path(folder: Path, entry: Entry) -> Path:
+    """Give the path of a person's corrections. A run reads this file, and never writes it."""
+    return (folder / entry.hypnogram).with_suffix(REVIEWED)
+
+
 def short_hash(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:24]
 
 
-def states_of(path: Path) -> list[list[int]]:
-    """The size and modification time of a file and of those that hold its samples."""
-    states = [each.stat() for each in companions(path) if each.exists()]
+def states_of(*paths: Path) -> list[list[int]]:
+    """List the size and modification time of these files and of those that hold their samples."""
+    states = [each.stat() for path in paths for each in companions(path) if each.exists()]
     return [[state.st_size, state.st_mtime_ns] for state in states]
 
 
 def signature_of(recording: Path) -> str:
-    """A hash of the start, the middle and the end of a recording, by which it is known again after a move."""
+    """Hash the start, the middle and the end of a recording, to recognise it after a move."""
     digest = hashlib.sha256()
     try:
-        for path in companions(recording):
+        # Markers and channel tables may be edited, and the recording is still the same.
+        others = [path for path in companions(recording)[1:] if path.suffix.lower() not in (".vmrk", ".tsv")]
+        for path in (recording, *others):
             size = path.stat().st_size
             with path.open("rb") as file:
                 for offset in (0, size // 2, max(size - SIGNATURE_BYTES, 0)):
@@ -125,13 +154,13 @@ def signature_of(recording: Path) -> str:
 
 
 def read_records(folder: Path) -> dict[Path, dict[str, Any]]:
-    """Every night's file that can be read, as plain data."""
+    """Read every night's file as plain data, and skip those that cannot be read."""
     paths = sorted((folder / LEDGER).glob(f"{'?' * 24}.json"))
-    return {path: record for path in paths if "recording" in (record := _read(path))}
+    return {path: record for path in paths if "recording" in (record := read_json(path))}
 
 
 def as_entry(record: dict[str, Any]) -> Entry | None:
-    """None for a damaged record. Its result then counts as someone else's, and so is kept."""
+    """Return None for a damaged record. Its result then counts as someone else's, and so is kept."""
     try:
         entry = msgspec.convert(record, Entry)
     except msgspec.ValidationError:
@@ -140,21 +169,28 @@ def as_entry(record: dict[str, Any]) -> Entry | None:
     return entry if path.name and not path.anchor and ".." not in path.parts else None
 
 
+def read_entry(folder: Path, hypnogram: str) -> Entry | None:
+    return as_entry(read_json(entry_path(folder, hypnogram)))
+
+
 def save_entry(folder: Path, entry: Entry) -> None:
-    _save(entry_path(folder, entry.hypnogram), msgspec.to_builtins(entry))
+    save_json(entry_path(folder, entry.hypnogram), msgspec.to_builtins(entry))
 
 
 def folder_receipts(folder: Path) -> LedgerReceipts:
-    """The receipts of the files that belong to no one night."""
+    """Load the receipts of the files that belong to no one night."""
     path = folder / LEDGER / "receipts.json"
     # A discarded digest is only saved with the next new one, so no more than two can still count.
-    digests = {name: each[-2:] for name, each in _read(path).items() if isinstance(each, list)}
-    return LedgerReceipts(digests, lambda: _save(path, digests))
+    digests = {name: each[-2:] for name, each in read_json(path).items() if isinstance(each, list)}
+    return LedgerReceipts(digests, lambda: save_json(path, digests))
 
 
 @contextmanager
-def sole_use_of(folder: Path) -> Iterator[None]:
-    """Runs into one folder take turns. The lock dies with its process."""
+def sole_use_of(folder: Path, wait: bool = True) -> Iterator[bool]:
+    """Lock a folder, so that those who write to it take turns. The lock ends with its process.
+
+    It yields False if another has the lock and `wait` is False.
+    """
     from filelock import FileLock, Timeout
 
     try:
@@ -162,19 +198,20 @@ def sole_use_of(folder: Path) -> Iterator[None]:
         (folder / LEDGER / "README").write_text("sleepzoo's record of which recordings are staged here.\n")
     except OSError as error:
         raise WriteError(f"Cannot write to {folder}: {error.strerror}.") from error
-    lock = FileLock(folder / LEDGER / "lock")
+    lock, is_ours = FileLock(folder / LEDGER / "lock"), True
     with ExitStack() as stack:
         try:
-            stack.enter_context(lock.acquire(timeout=0))
+            stack.enter_context(lock.acquire(timeout=QUIET_WAIT_SECONDS if wait else 0))
         except Timeout:
-            log.warning(f"Another run is writing to {folder}. Waiting for it to finish.")
-            stack.enter_context(lock.acquire())
+            if is_ours := wait:
+                log.warning(f"Another run is writing to {folder}. Waiting for it to finish.")
+                stack.enter_context(lock.acquire())
         except (OSError, NotImplementedError):
             warn(f"{folder} cannot be locked on this file system. Start no other run into it until this one ends.")
-        yield
+        yield is_ours
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, Any]:
     try:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError, RecursionError):
@@ -182,7 +219,7 @@ def _read(path: Path) -> dict[str, Any]:
     return record if isinstance(record, dict) else {}
 
 
-def _save(path: Path, record: object) -> None:
+def save_json(path: Path, record: object) -> None:
     # This does not wait for the disk: a record that a power cut loses costs one night's staging, and no file.
     with replacing(path) as draft:
         draft.write_text(json.dumps(record))

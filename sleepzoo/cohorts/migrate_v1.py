@@ -1,4 +1,4 @@
-"""Taking up a cohort folder from sleepzoo's first release, whose ledger holds no digests.
+"""Migrating a cohort folder from sleepzoo's first release, whose ledger holds no digests.
 
 Whether a file was edited must be told from its content and its time. One that is not shown to be untouched gets no
 receipt, and so is never destroyed.
@@ -34,7 +34,7 @@ LINE = re.compile(r"(\d+,)?[\d.]+,30,(W|N[123]|REM|\?)(,(\d\.\d{6}|n/a|)){5},(ok
 SECONDS_TO_RECORD = 120
 
 
-def take_up(folder: Path, records: Mapping[Path, dict[str, Any]]) -> list[Entry]:
+def migrate(folder: Path, records: Mapping[Path, dict[str, Any]]) -> list[Entry]:
     """Turn that release's records into entries, and save those in their place."""
     # A record's name is a hash of its hypnogram's, which is otherwise not stored.
     names = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
@@ -43,10 +43,10 @@ def take_up(folder: Path, records: Mapping[Path, dict[str, Any]]) -> list[Entry]
         folder_receipts(folder).add(folder / SUMMARY, sha256(folder / SUMMARY))
     entries = []
     for path, name in found.items():
-        # A damaged record is passed over. Its result then counts as someone else's, and so is kept.
+        # A damaged record is skipped. Its result then counts as someone else's, and so is kept.
         with suppress(ValueError, KeyError, TypeError, AttributeError, SyntaxError, OSError):
             entries.append(_entry(folder, name, records[path], path.stat().st_mtime))
-    with collecting_warnings():  # They are of scorings, and only the subjects are wanted here.
+    with collecting_warnings():  # They are about scorings, and only the subjects are needed here.
         nights = nights_of([Path(entry.recording) for entry in entries])
     for entry, night in zip(entries, nights, strict=True):
         entry.details = structs.replace(entry.details, subject=night.subject)
@@ -77,7 +77,7 @@ def _entry(folder: Path, name: str, record: dict[str, Any], recorded_at: float) 
 
 
 def _settings(fingerprint: str, row: Row) -> tuple[dict[str, Any], Details]:
-    """From "VERSION StagingJob(name=value, ...) [(size, time), ...]", which is parsed and never run."""
+    """Read "VERSION StagingJob(name=value, ...) [(size, time), ...]", which is parsed and never run."""
     version, _, rest = fingerprint.partition(" ")
     job, _, states = rest.rpartition(") [")
     options = {}
@@ -132,7 +132,7 @@ def _has_the_models_stages(target: Path, entry: Entry) -> bool:
 
 
 def _summary_is_untouched(folder: Path, records: dict[str, dict[str, Any]]) -> bool:
-    """Whether writing the recorded rows, as that release did, gives the very same text."""
+    """Whether writing the recorded rows, as that release did, gives exactly the same text."""
     try:
         text = (folder / SUMMARY).read_bytes().decode()
         lines = list(csv.DictReader(io.StringIO(text)))

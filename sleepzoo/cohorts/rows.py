@@ -1,4 +1,4 @@
-"""A night's row in a cohort's table, and the table."""
+"""Computing a night's row of a table."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from sleepzoo.cohorts.ledger import Entry, Row
-from sleepzoo.cohorts.staging_job import Lights
 from sleepzoo.datasets.finding import with_own_stages
 from sleepzoo.datasets.nights import Night, read_stages
 from sleepzoo.domain import metrics
@@ -15,31 +14,40 @@ from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.hypnogram import SAME_EPOCH_SECONDS, Hypnogram, doubtful, mean_confidence, model_labelled
 from sleepzoo.domain.recording import Recording
 from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
-from sleepzoo.domain.statistics import sleep_statistics
-from sleepzoo.io.text import write_rows
+from sleepzoo.domain.statistics import SleepSummary, statistics_of
+from sleepzoo.io.text import table_bytes, write_rows
 
-STATISTICS = list(sleep_statistics(Hypnogram(["W"])))
-# New columns go last, since scripts may count them.
-COLUMNS = (
-    "recording", "hypnogram", "status", "model", "channels", "epochs",
-    *STATISTICS[:-5],
-    "warnings", "error",
-    "subject", "start", "to_review_pct", "mean_confidence", "edited", "scoring", *metrics.HEADLINE, "report",
-    *STATISTICS[-5:],
-)  # fmt: skip
+STATISTICS = tuple(statistics_of(np.zeros(0, int)))
 # A sketch has one of these for each epoch, by its stage's code: from the second string if the epoch is doubtful.
 SURE, DOUBTFUL = "01234?", "abcde?"
+CODE_OF = {letter: code for letters in (SURE, DOUBTFUL) for code, letter in enumerate(letters)} | {"?": UNSCORED}
 
 
-def measures(hypnogram: Hypnogram, lights: Lights, scoring: Hypnogram | None) -> Row:
-    """The columns that are computed from the stages."""
-    models = hypnogram.provenance.get("models", ())
-    row = {
-        "channels": ", ".join(dict.fromkeys(name for model in models for name in model["channels"])),
+def sleep_columns(summary: SleepSummary) -> Row:
+    """Compute the columns that any hypnogram has."""
+    hypnogram, lights = summary.hypnogram, summary.lights
+    return {
         "epochs": len(hypnogram),
-        **sleep_statistics(hypnogram, *lights),
+        **summary.statistics,
         "start": hypnogram.start.isoformat(timespec="seconds") if hypnogram.start else None,
-        "to_review_pct": None if hypnogram.probabilities is None else 100 * float(doubtful(hypnogram).mean()),
+        "lights_off_s": lights.off,
+        "lights_on_s": lights.on,
+        "lights_source": lights.source,
+        "doubtful_latencies": ", ".join(latency.title for latency in summary.doubtful_latencies),
+        "checked_epochs": sum(map(bool, hypnogram.review or ())),
+    }
+
+
+def measures(summary: SleepSummary, scoring: Hypnogram | None) -> Row:
+    """Compute all the columns of a cohort's table that depend on the stages."""
+    hypnogram = summary.hypnogram
+    models, has_probabilities = hypnogram.provenance.get("models", ()), hypnogram.probabilities is not None
+    to_review = doubtful(hypnogram)
+    to_review[[epoch for latency in summary.doubtful_latencies for epoch in latency.epochs]] = True
+    row = sleep_columns(summary) | {
+        "channels": ", ".join(dict.fromkeys(name for model in models for name in model["channels"])),
+        "to_review_pct": 100 * float(doubtful(hypnogram).mean()) if has_probabilities else None,
+        "to_review_epochs": int(to_review.sum()) if has_probabilities else None,
         "mean_confidence": mean_confidence(hypnogram),
     }
     if scoring is not None:
@@ -48,13 +56,17 @@ def measures(hypnogram: Hypnogram, lights: Lights, scoring: Hypnogram | None) ->
     return row
 
 
+def codes_in(sketch: str) -> np.ndarray:
+    return np.array([CODE_OF.get(letter, UNSCORED) for letter in sketch], int)
+
+
 def sketch_of(hypnogram: Hypnogram) -> str:
     epochs = zip(hypnogram.codes.tolist(), doubtful(hypnogram).tolist(), strict=True)
     return "".join((DOUBTFUL if is_doubtful else SURE)[code] for code, is_doubtful in epochs)
 
 
 def scoring_for(entry: Entry, recording: Recording | None, hypnogram: Hypnogram) -> Hypnogram | None:
-    """The night's own scoring on the hypnogram's epochs. One that cannot be read costs only the agreement."""
+    """Read the night's own scoring onto the hypnogram's epochs. If it cannot be read, only the agreement is lost."""
     details = entry.details
     if details.scoring and recording is None:
         warn("There is no agreement with the scoring, since the recording is gone.")
@@ -76,7 +88,7 @@ def scoring_for(entry: Entry, recording: Recording | None, hypnogram: Hypnogram)
 
 
 def on_epochs_of(hypnogram: Hypnogram, scoring: Hypnogram) -> Hypnogram:
-    """For each of the hypnogram's epochs, the scoring's stage at its middle."""
+    """Take the scoring's stage at the middle of each of the hypnogram's epochs."""
     lead = scoring.onset - hypnogram.onset
     if abs(lead) <= SAME_EPOCH_SECONDS and len(scoring) == len(hypnogram):
         return replace(scoring, onset=hypnogram.onset)
@@ -87,18 +99,11 @@ def on_epochs_of(hypnogram: Hypnogram, scoring: Hypnogram) -> Hypnogram:
         )
     source = np.arange(len(hypnogram)) - round(lead / EPOCH_SECONDS)
     source[(source < 0) | (source >= len(scoring))] = UNSCORED
-    stages = [*scoring.stages, "?"]
-    return Hypnogram([stages[epoch] for epoch in source], onset=hypnogram.onset, start=hypnogram.start)
+    stages = np.array([*scoring.stages, "?"])[source].tolist()
+    return Hypnogram(stages, onset=hypnogram.onset, start=hypnogram.start, provenance=scoring.provenance)
 
 
-def full_row(entry: Entry, status: str, error: str = "") -> Row:
-    """Every column, with None where there is no value."""
-    row: Row = dict.fromkeys(COLUMNS) | {"hypnogram": "", "warnings": ""}
-    if not error:
-        row |= entry.row | {"hypnogram": entry.hypnogram}
-    return row | {"recording": entry.recording, "subject": entry.details.subject, "status": status, "error": error}
-
-
-def as_csv(rows: Sequence[Row]) -> str:
-    cells = [[round(row[name], 3) if isinstance(row[name], float) else row[name] for name in COLUMNS] for row in rows]
-    return write_rows([list(COLUMNS), *cells])
+def as_csv(rows: Sequence[Row], columns: Sequence[str]) -> bytes:
+    """Write rows that all have the same keys. `columns` is the header of a table with no rows."""
+    cells = [[round(cell, 3) if isinstance(cell, float) else cell for cell in row.values()] for row in rows]
+    return table_bytes(write_rows([list(rows[0] if rows else columns), *cells]))

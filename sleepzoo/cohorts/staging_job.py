@@ -1,23 +1,24 @@
-"""Staging one file and writing all that was asked for, alone or as a night of a cohort."""
+"""Staging one recording and writing all that was asked for, alone or as a night of a cohort."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from sleepzoo.domain.clock import Moment, parse_moment
-from sleepzoo.domain.errors import SleepzooError, hint, warn
+from sleepzoo.domain.clock import parse_moment
+from sleepzoo.domain.errors import SleepzooError, collecting_warnings, hint, warn
 from sleepzoo.domain.hypnogram import Hypnogram
-from sleepzoo.domain.statistics import sleep_statistics, usable_lights
+from sleepzoo.domain.lights import Lights, choose_lights, place_lights, stated_lights
+from sleepzoo.domain.recording import Recording
+from sleepzoo.domain.statistics import SleepSummary
 from sleepzoo.io.atomic import protect
 from sleepzoo.io.hypnograms.writing import check_target, write_hypnogram
+from sleepzoo.io.outputs import digest_of
 from sleepzoo.io.recordings import companions, open_recording
 from sleepzoo.runtime.advice import lights_hint
 from sleepzoo.runtime.model import Model, load_one
-from sleepzoo.runtime.staging import explain_with, stage_with
+from sleepzoo.runtime.staging import explain_recording, stage_recording
 from sleepzoo.signals.loading import Loader
-
-Lights = tuple[Moment, Moment]
+from sleepzoo.signals.options import ReadingOptions
 
 
 @dataclass(frozen=True)
@@ -26,81 +27,117 @@ class Staged:
 
     loader: Loader
     hypnogram: Hypnogram
-    # Those of the job's lights that can be placed on this recording.
-    lights: Lights
-    statistics: dict[str, Any]
     reference: Hypnogram | None
 
 
 @dataclass(frozen=True)
 class StagingJob:
-    """The options of `sleepzoo stage` that bear on one recording."""
+    """The options of `sleepzoo stage` that apply to one recording."""
 
-    wanted: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    unit: str | None = None
+    options: ReadingOptions = field(default_factory=ReadingOptions)
     stride: int | None = None
-    lights: Lights = (None, None)
     report: bool = False
     explain: bool = False
     reference: Path | None = None
-    coding: str | None = None
 
-    def run(self, path: Path, target: Path, models: list[Model]) -> tuple[Staged, list[Path]]:
+    def run(self, paths: Sequence[Path], target: Path | None, models: list[Model]) -> tuple[SleepSummary, list[Path]]:
+        """Stage one night that is not part of a cohort. Several `paths` are joined."""
         self.check(models)
-        self.check_target(path, target)
-        staged = self.stage(path, models)
-        files = [self.write_hypnogram(staged, target)]
-        if self.report:
-            files += self.write_report(staged, target.with_suffix(".html"), staged.reference)
-        if self.explain:
-            files += self.write_explanation(staged, target, models[0])
-        return staged, files
+        if target:
+            self.check_target(paths, target)
+        staged = self.stage(paths, models)
+        with collecting_warnings():  # Staging has given these already.
+            given = place_lights(staged.hypnogram, self.options.lights_off, self.options.lights_on)
+        summary = summarise(staged.hypnogram, given, stated_lights(staged.reference, staged.loader.recording))
+        if target is None:
+            return summary, []
+        earlier, page = digest_of(target), target.with_suffix(".html")
+        files = [write_stages(summary, target)]
+        try:
+            if self.report:
+                files += write_report(staged.loader, summary, staged.reference, page)
+            if self.explain:
+                files += write_explanation(staged, target, models[0])
+        finally:
+            if earlier not in (None, digest_of(target)):
+                _mark_old_report(page, files)
+        return summary, files
 
     def check(self, models: list[Model]) -> None:
-        """Refuse a slip at once, and not after the staging of each night."""
+        """Refuse a mistake in the options at once, and not after the staging of each night."""
         if self.explain and len(models) == 1:
             load_one(models[0], "An explanation")
         if self.explain and len(models) > 1:
             raise SleepzooError("An explanation is of one model; name only one.")
-        for moment in filter(None, self.lights):
-            parse_moment(moment)
+        with collecting_warnings():  # Each night gives these itself.
+            for moment in filter(None, (self.options.lights_off, self.options.lights_on)):
+                parse_moment(moment)
 
-    def check_target(self, path: Path, target: Path) -> None:
-        protect(target, [*companions(path), self.reference])
+    def check_target(self, paths: Sequence[Path], target: Path) -> None:
+        protect(target, [*(each for path in paths for each in companions(path)), self.reference])
         check_target(target)
 
-    def stage(self, path: Path, models: list[Model]) -> Staged:
-        recording, reference = open_recording(path), None
+    def stage(self, paths: Sequence[Path], models: list[Model]) -> Staged:
+        recording, reference = open_joined(paths), None
         if self.reference:
             from sleepzoo.io.hypnograms.reading import read_hypnogram
 
-            reference = read_hypnogram(self.reference, coding=self.coding, recording=recording)
-        loader = Loader(recording, self.unit, reference.onset if reference else 0.0)
-        hypnogram = stage_with(loader, models, self.wanted, self.stride)
+            reference = read_hypnogram(self.reference, coding=self.options.coding, recording=recording)
+        loader = Loader(recording, self.options, reference.onset if reference else 0.0)
+        hypnogram = stage_recording(loader, models, self.stride)
         if set(hypnogram.stages) == {"?"}:
-            warn("No epoch could be staged. If the recording has a live channel, name it with --eeg.")
-        lights = lights_for(hypnogram, self.lights)
-        return Staged(loader, hypnogram, lights, sleep_statistics(hypnogram, *lights), reference)
-
-    def write_hypnogram(self, staged: Staged, target: Path) -> Path:
-        off, on = staged.lights
-        return write_hypnogram(staged.hypnogram, target, lights_off=off, lights_on=on)
-
-    def write_report(self, staged: Staged, page: Path, reference: Hypnogram | None) -> list[Path]:
-        from sleepzoo.reports.report import write_report
-
-        off, on = staged.lights
-        return write_report(staged.loader, staged.hypnogram, page, reference=reference, lights_off=off, lights_on=on)
-
-    def write_explanation(self, staged: Staged, target: Path, model: Model) -> list[Path]:
-        from sleepzoo.reports.explanation import write_explanation
-
-        arrays, signals = explain_with(staged.loader, model, self.wanted)
-        return write_explanation(arrays, signals, staged.hypnogram, target.with_suffix(".explain"))
+            warn("No epoch could be staged. If the recording has a channel with EEG, name it with --eeg.")
+        return Staged(loader, hypnogram, reference)
 
 
-def lights_for(hypnogram: Hypnogram, given: Lights) -> Lights:
-    """Those that can be placed on the recording. With none given, a long wake at either end gets a hint."""
-    if all(moment is None for moment in given) and (advice := lights_hint(hypnogram)):
+def open_joined(paths: Sequence[Path]) -> Recording:
+    if len(paths) == 1:
+        return open_recording(paths[0])
+    from sleepzoo.io.recordings.pieces import join_recordings
+
+    return join_recordings([open_recording(path) for path in paths])
+
+
+def summarise(hypnogram: Hypnogram, given: Lights, *stated: Lights) -> SleepSummary:
+    """Choose the lights, and warn of whatever could make the statistics mislead."""
+    summary = SleepSummary(hypnogram, choose_lights(hypnogram, given, *stated))
+    if not summary.lights and (advice := lights_hint(hypnogram)):
         hint(advice)
-    return usable_lights(hypnogram, *given)
+    summary.warn()
+    return summary
+
+
+def write_stages(summary: SleepSummary, target: Path) -> Path:
+    off, on = summary.lights
+    # A JSON file holds the statistics, so writing it would repeat the summary's warnings.
+    with collecting_warnings() as messages:
+        write_hypnogram(summary.hypnogram, target, lights_off=off, lights_on=on)
+    for message in messages:
+        if message not in summary.warnings:
+            warn(message)
+    return target
+
+
+def write_report(loader: Loader, summary: SleepSummary, reference: Hypnogram | None, page: Path) -> list[Path]:
+    from sleepzoo.reports import report, scored_night
+
+    return report.write_report(
+        scored_night.scored_night(loader, summary.hypnogram, reference, None, summary.lights), page
+    )
+
+
+def write_explanation(staged: Staged, target: Path, model: Model) -> list[Path]:
+    from sleepzoo.reports import explanation
+
+    arrays, signals = explain_recording(staged.loader, model)
+    return explanation.write_explanation(arrays, signals, staged.hypnogram, target.with_suffix(".explain"))
+
+
+def _mark_old_report(page: Path, written: Sequence[Path]) -> None:
+    """Mark the report and the explanation that an earlier run left beside a hypnogram which has now changed."""
+    from sleepzoo.reports.outdated import is_report, mark_as_outdated
+
+    old = [page, page.with_suffix(".png")] if is_report(page) else []
+    if old := [path for path in (*old, page.with_suffix(".explain.png")) if path not in written and path.is_file()]:
+        mark_as_outdated(old)
+        warn(f"{', '.join(map(str, old))}: made from the earlier stages, and now marked as out of date.")

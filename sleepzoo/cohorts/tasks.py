@@ -1,37 +1,32 @@
-"""Bringing one night of a cohort up to date: staging it, or else taking its row and its report from its file."""
+"""Bringing one night of a cohort up to date: staging it, or else taking its row and its report from its files."""
 
 import json
 import os
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from datetime import datetime
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from sleepzoo.cohorts import rows
-from sleepzoo.cohorts.ledger import (
-    Entry,
-    LedgerReceipts,
-    report_path,
-    save_entry,
-    short_hash,
-    signature_of,
-    states_of,
-)
-from sleepzoo.cohorts.staging_job import Lights, StagingJob, lights_for
+from sleepzoo.cohorts import rows, staging_job
+from sleepzoo.cohorts.changes import differences
+from sleepzoo.cohorts.ledger import Entry, LedgerReceipts, Row, save_entry, short_hash, signature_of, states_of
+from sleepzoo.cohorts.night_files import NightFiles
+from sleepzoo.cohorts.staging_job import StagingJob
 from sleepzoo.domain.errors import SleepzooError, collecting_warnings, quiet, warn
 from sleepzoo.domain.hypnogram import Hypnogram
+from sleepzoo.domain.lights import stated_lights
 from sleepzoo.domain.recording import Recording
+from sleepzoo.domain.statistics import SleepSummary
 from sleepzoo.io.atomic import protect
-from sleepzoo.io.outputs import KEPT_BECAUSE, digest_of, using_receipts
-from sleepzoo.io.recordings import open_recording
-from sleepzoo.runtime.model import Model
-from sleepzoo.runtime.staging import load_all
+from sleepzoo.io.outputs import KEPT_BECAUSE, using_receipts
+from sleepzoo.reports.outdated import mark_as_outdated
+from sleepzoo.runtime.model import Model, load_all
 from sleepzoo.signals.loading import Loader
+from sleepzoo.signals.options import ReadingOptions
 from sleepzoo.version import __version__
 
 
@@ -47,10 +42,23 @@ class ModelChoice:
 
 
 @dataclass(frozen=True)
+class Order:
+    """How to stage a night."""
+
+    job: StagingJob
+    models: ModelChoice
+
+
+@dataclass(frozen=True)
 class Outcome:
     entry: Entry
     status: str
     error: str = ""
+    # Why the run changed a night that was there already, and how many of its epochs have another stage now.
+    reason: str = ""
+    changed_epochs: int | None = None
+    # The digests of the hypnogram and of the corrections that this outcome is about.
+    revision: Sequence[str] = ()
     # The warnings that say where a file was moved, which the user must see and not only find in the table.
     moves: Sequence[str] = ()
 
@@ -59,209 +67,244 @@ class Outcome:
 class Task:
     folder: Path
     entry: Entry
-    choice: ModelChoice
-    # None for a night of an earlier run, which is kept in the table but never staged.
-    job: StagingJob | None = None
+    # None for a night that is kept in the table, but is not to be staged.
+    order: Order | None = None
+    # If False, a report that is out of date only gets a notice, which is much quicker.
+    redraws: bool = True
     _messages: list[str] = field(default_factory=list)
 
-    @property
-    def recording(self) -> Path:
-        return Path(self.entry.recording)
-
-    @property
-    def target(self) -> Path:
-        return self.folder / self.entry.hypnogram
+    @cached_property
+    def files(self) -> NightFiles:
+        return NightFiles(self.folder, self.entry)
 
     @cached_property
     def wants_report(self) -> bool:
         """A report that is there already is kept up to date, whether or not this run asks for reports."""
-        page = report_path(self.folder, self.entry)
-        return bool(self.job and self.job.report) or (page.name in self.entry.files and page.exists())
+        page = self.files.report
+        return bool(self.order and self.order.job.report) or (page.name in self.entry.files and page.exists())
 
-    def is_done(self) -> bool:
-        digest = self._digest()
-        if digest is None or self.entry.error or self._needs_staging(digest):
-            return False
-        return self.entry.computed_from == self._inputs(digest) and not self._lacks_report()
+    def if_done(self) -> Outcome | None:
+        """Give the night's outcome if there is nothing to do."""
+        if not any(self.files.revision) or self.entry.error or self._why_stage() or self._why_update():
+            return None
+        return self._outcome("skipped")
 
-    def run(self, models: list[Model] | None = None) -> Outcome:
-        """Never raises: whatever one file does, the others go on."""
-        status, error = "skipped", ""
+    def run(self) -> Outcome:
+        """Do the work. This never raises, so that the other nights go on whatever one file does."""
+        earlier = rows.codes_in(self.entry.sketch)
         with quiet(), collecting_warnings() as self._messages:
             try:
-                digest = self._digest()
-                if self.job and (digest is None or self._needs_staging(digest)):
+                had_result = self.entry.has_result
+                if self.order and (reason := self._why_stage()):
                     status = "staged"
-                    self._stage(self.job, models or _loaded(self.choice))
+                    self._stage(self.order)
                 else:
-                    self._take_from_file(digest or "")
+                    status, reason = "skipped", self._why_update()
+                if status == "skipped" or self.files.is_reviewed:
+                    self._take_from_files()
                 save_entry(self.folder, self.entry)
             except Exception as cause:
-                status, error = "failed", str(cause) if isinstance(cause, SleepzooError) else repr(cause)
-                self._remember(error)
-        return Outcome(self.entry, status, error, [each for each in self._messages if KEPT_BECAUSE in each])
+                return self.fail(str(cause) if isinstance(cause, SleepzooError) else repr(cause))
+        now = rows.codes_in(self.entry.sketch)
+        changed = int((now != earlier).sum()) if len(now) == len(earlier) else None
+        return self._outcome(status, reason=reason if had_result else "", changed_epochs=changed)
 
-    def _digest(self) -> str | None:
-        """None if there is no result. An empty file is none: a power cut can leave one."""
-        digest = digest_of(self.target) if self.entry.has_result else None
-        return digest if digest and self.target.stat().st_size else None
+    def fail(self, error: str) -> Outcome:
+        """Record a failure for the tables of later runs, unless an earlier result is still valid."""
+        entry = self.entry
+        if not entry.row or not self.files.result.exists():
+            entry.error = error
+        with suppress(SleepzooError, OSError):
+            if entry.inputs and self.files.revision != (entry.inputs["hypnogram"], entry.inputs["review"]):
+                self._mark_report()
+            save_entry(self.folder, entry)
+        return self._outcome("failed", error=error)
 
-    def _needs_staging(self, digest: str) -> bool:
-        if self.job is None or self.entry.is_edited(digest):
-            return False
-        if self.entry.staged_with != self._settings(self.job) or self._lacks_report():
-            return True
-        explanation = [name for name in self.entry.files if ".explain." in name[len(self.target.stem) :]]
-        if self.job.explain and not (explanation and all(self.target.with_name(name).exists() for name in explanation)):
-            return True
-        return self.target.name.endswith("events.tsv") and not self.target.with_suffix(".json").exists()
+    def _outcome(self, status: str, **facts: Any) -> Outcome:
+        moves = [message for message in self._messages if KEPT_BECAUSE in message]
+        return Outcome(self.entry, status, revision=self.files.revision, moves=moves, **facts)
+
+    def _why_stage(self) -> str:
+        """Give the reason to stage the night, or "". Stages that a person has worked on are never replaced."""
+        entry, result = self.entry, self.files.result
+        if self.order is None:
+            return ""
+        if not self.files.digest:
+            return "the hypnogram was missing"
+        if self.files.is_corrected:
+            return ""
+        if "version" not in entry.staged_with:
+            return "an earlier run did not finish"
+        if changes := differences(entry.staged_with, self._settings(self.order)):
+            return changes
+        explanation = [result.with_name(name) for name in self._explanation()]
+        if self.order.job.explain and not (explanation and all(path.exists() for path in explanation)):
+            return "the explanation was missing"
+        if result.name.endswith("events.tsv") and not result.with_suffix(".json").exists():
+            return "the sidecar was missing"
+        return "the report was missing" if self._lacks_report() else ""
+
+    def _why_update(self) -> str:
+        """Give the reason to compute the row and the report again, or ""."""
+        entry, inputs = self.entry, self._inputs()
+        # A record from before 0.3 has no inputs, and knew nothing of reviews.
+        earlier = entry.inputs or inputs | {"version": entry.staged_with.get("version", "0.1"), "review": ""}
+        if changes := differences(earlier, inputs):
+            return changes
+        can_redraw = self.redraws and self.files.has_recording
+        if self._lacks_report() and can_redraw:
+            return "the report was missing"
+        if entry.report_is_old and can_redraw:
+            return "the report was out of date"
+        return "" if entry.inputs else "an earlier run did not finish"
+
+    def _explanation(self) -> list[str]:
+        return [name for name in self.entry.files if ".explain." in name[len(self.files.result.stem) :]]
+
+    def _report_files(self) -> list[Path]:
+        return [self.files.report, self.files.report.with_suffix(".png")]
 
     def _lacks_report(self) -> bool:
-        page = report_path(self.folder, self.entry)
-        files = page, page.with_suffix(".png")
-        return self.wants_report and not all(path.name in self.entry.files and path.exists() for path in files)
+        is_whole = all(path.name in self.entry.files and path.exists() for path in self._report_files())
+        return self.wants_report and not is_whole
 
-    def _settings(self, job: StagingJob) -> dict[str, Any]:
+    def _settings(self, order: Order) -> dict[str, Any]:
+        """Collect all that decides the stages."""
+        job, options = order.job, order.job.options
         return {
+            "model": order.models.title,
+            "digests": list(order.models.digests),
             "version": __version__,
-            "model": self.choice.title,
-            "digests": list(self.choice.digests),
-            "wanted": {kind: list(names) for kind, names in job.wanted.items()},
-            "unit": job.unit,
+            "wanted": options.channels,
+            "unit": options.unit,
             "stride": job.stride,
-            "lights": list(job.lights),
-            "reference": job.reference and [str(job.reference), job.coding, states_of(job.reference)],
-            "recording": states_of(self.recording),
+            "stage_all": options.stage_all,
+            "lights": list(self.entry.details.lights),
+            "reference": job.reference and [str(job.reference), options.coding, states_of(job.reference)],
+            "parts": self.entry.later_parts,
+            "recording": states_of(*self.entry.recordings),
         }
 
-    def _inputs(self, digest: str) -> str:
-        details = self.entry.details
-        scoring = details.scoring and states_of(Path(details.scoring))
-        # A recording that is out of reach for now, as on an unplugged disk, does not outdate anything.
-        recording = states_of(self.recording) or self.entry.staged_with.get("recording")
-        return short_hash(json.dumps([digest, msgspec.to_builtins(details), scoring, self.entry.recording, recording]))
+    def _inputs(self) -> dict[str, str]:
+        """Hash each thing that the row and the report depend on."""
+        entry, details = self.entry, self.entry.details
+        facts = {
+            "lights": details.lights,
+            "scoring": [details.scoring, details.coding, details.scoring and states_of(Path(details.scoring))],
+            "place": entry.recording,
+            "details": msgspec.to_builtins(details),
+            # A recording that is out of reach for now, as on an unplugged disk, does not outdate anything.
+            "recording": states_of(*entry.recordings) or entry.staged_with.get("recording"),
+        }
+        hypnogram, review = self.files.revision
+        hashes = {name: short_hash(json.dumps(value)) for name, value in facts.items()}
+        return {"review": review, "hypnogram": hypnogram, **hashes, "version": __version__}
 
-    def _receipts(self) -> LedgerReceipts:
-        return LedgerReceipts(self.entry.written, lambda: save_entry(self.folder, self.entry))
+    def _own_receipts(self) -> AbstractContextManager[None]:
+        return using_receipts(LedgerReceipts(self.entry.written, lambda: save_entry(self.folder, self.entry)))
 
-    def _stage(self, job: StagingJob, models: list[Model]) -> None:
-        entry, target = self.entry, self.target
-        job.check_target(self.recording, target)
-        self._spare_scorings()
-        settings = self._settings(job)
-        staged = job.stage(self.recording, models)
+    def _stage(self, order: Order) -> None:
+        entry, job, target = self.entry, order.job, self.files.result
+        job.check_target(entry.recordings, target)
+        self._protect_scorings()
+        settings, models = self._settings(order), _loaded(order.models)
+        staged = job.stage(entry.recordings, models)
+        scoring = staged.reference or rows.scoring_for(entry, staged.loader.recording, staged.hypnogram)
+        summary = self._summarise(staged.hypnogram, staged.loader.recording, scoring)
+        wants_report, earlier_stages = self.wants_report, rows.codes_in(entry.sketch).tolist()
 
         # From here on the earlier result is being replaced, so a failure or a kill must not leave it looking done.
-        entry.staged_with, entry.row, entry.computed_from = {"model": self.choice.title}, {}, ""
+        entry.staged_with, entry.row = {"model": order.models.title}, {}
         entry.provenance = staged.hypnogram.provenance
-        entry.signature = signature_of(self.recording)
-        with using_receipts(self._receipts()):
-            files = [job.write_hypnogram(staged, target)]
-            digest = entry.written[target.name][-1]
-            scoring = staged.reference or rows.scoring_for(entry, staged.loader.recording, staged.hypnogram)
-            if self.wants_report:
-                files += job.write_report(staged, report_path(self.folder, entry), scoring)
+        entry.signature = signature_of(entry.recordings[0])
+        with self._own_receipts():
+            files = [staging_job.write_stages(summary, target)]
+            self.files.digest = entry.written[target.name][-1]
+            if wants_report:
+                files += staging_job.write_report(staged.loader, summary, scoring, self.files.report)
             if job.explain:
-                files += job.write_explanation(staged, target, models[0])
-        entry.staged_with, entry.files = settings, [path.name for path in files]
+                files += staging_job.write_explanation(staged, target, models[0])
+            elif earlier_stages != staged.hypnogram.codes.tolist():
+                mark_as_outdated([target.with_suffix(".explain.png")] if self._explanation() else [])
+        entry.staged_with, entry.files, entry.report_is_old = settings, [path.name for path in files], False
         entry.sketch = rows.sketch_of(staged.hypnogram)
-        self._record(rows.measures(staged.hypnogram, staged.lights, scoring), digest, scoring)
+        self._record(rows.measures(summary, scoring), scoring)
 
-    def _spare_scorings(self) -> None:
-        """Elsewhere a stranger's file is moved aside. Here the model's stages would then pass for the scorer's."""
-        if self.entry.has_result or not self.target.is_file():
+    def _protect_scorings(self) -> None:
+        """Elsewhere another person's file is moved aside. Here the model's stages would then look like the scorer's."""
+        target = self.files.result
+        if self.entry.has_result or not target.is_file():
             return
-        protect(self.target, [self.entry.details.scoring])
-        if os.path.samefile(self.target.parent, self.recording.parent):
+        protect(target, [self.entry.details.scoring])
+        if os.path.samefile(target.parent, self.entry.recordings[0].parent):
             raise SleepzooError(
-                f"{self.target} was not written by sleepzoo and may be this recording's scoring, so it is never "
+                f"{target} was not written by sleepzoo and may be this recording's scoring, so it is never "
                 "overwritten. Choose another folder for the results."
             )
 
-    def _take_from_file(self, digest: str) -> None:
+    def _summarise(self, hypnogram: Hypnogram, recording: Recording | None, scoring: Hypnogram | None) -> SleepSummary:
         entry = self.entry
+        if recording:
+            entry.seconds, entry.labels = recording.seconds, [signal.label for signal in recording.signals]
+            entry.stated_lights = stated_lights(scoring, recording)
+        return staging_job.summarise(hypnogram, self.files.given_lights(hypnogram), entry.stated_lights)
+
+    def _take_from_files(self) -> None:
+        entry, files = self.entry, self.files
+        # After staging, these would be about stages that do not count.
+        self._messages[:] = [message for message in self._messages if KEPT_BECAUSE in message]
         for message in entry.provenance.get("warnings", ()):
             warn(message)
-        recording = open_recording(self.recording) if self.recording.exists() else None
-        if recording and self._recording_has_changed():
-            warn("The recording's file has changed since it was staged.")
-        hypnogram = self._read_result(recording, digest)
-        lights = lights_for(hypnogram, entry.details.lights)
+        recording = files.open_recording()
+        if recording and not entry.signature and not files.recording_has_changed():
+            entry.signature = signature_of(entry.recordings[0])
+        hypnogram = files.read_stages(recording)
+        files.check_review(hypnogram, recording)
         scoring = rows.scoring_for(entry, recording, hypnogram)
-        row = rows.measures(hypnogram, lights, scoring)
-        if self.wants_report and recording:
-            self._rewrite_report(recording, hypnogram, scoring, lights)
-        elif self.wants_report:
-            warn("The report may be out of date: it cannot be made again without the recording.")
+        summary = self._summarise(hypnogram, recording, scoring)
+        row, sketch = rows.measures(summary, scoring), rows.sketch_of(hypnogram)
 
-        # EDF+ holds no probabilities, so what was known of them stands, as far as an edit leaves it true.
-        edited = entry.is_edited(digest)
+        # EDF+ holds no probabilities, so what was known of them is kept, unless a correction has made it wrong.
         if hypnogram.probabilities is None:
             row["mean_confidence"] = entry.row.get("mean_confidence")
-            row["to_review_pct"] = None if edited else entry.row.get("to_review_pct")
-        if row["to_review_pct"] is None or hypnogram.probabilities is not None:
-            entry.sketch = rows.sketch_of(hypnogram)
-        if recording and not entry.signature and not self._recording_has_changed():
-            entry.signature = signature_of(self.recording)
-        self._record(row, digest, scoring)
+            if not files.is_corrected:
+                row |= {name: entry.row.get(name) for name in ("to_review_pct", "to_review_epochs")}
+                sketch = entry.sketch or sketch
+        shown = (*rows.STATISTICS, "checked_epochs", "lights_off_s", "lights_on_s")
+        differs = sketch != (entry.sketch or sketch) or any(entry.row.get(key, row[key]) != row[key] for key in shown)
+        if self.wants_report and recording and self.redraws:
+            loader = Loader(recording, ReadingOptions(unit=entry.staged_with.get("unit")), hypnogram.onset)
+            with self._own_receipts():
+                written = staging_job.write_report(loader, summary, scoring, files.report)
+            entry.files, entry.report_is_old = sorted({*entry.files, *(path.name for path in written)}), False
+        elif differs:
+            self._mark_report()
+        if self.wants_report and entry.report_is_old and not recording:
+            warn("The report is out of date, and cannot be made again without the recording.")
+        entry.sketch = sketch
+        self._record(row, scoring)
 
-    def _recording_has_changed(self) -> bool:
-        if self.entry.signature:
-            return signature_of(self.recording) != self.entry.signature
-        return self.entry.staged_with.get("recording") not in (None, states_of(self.recording))
+    def _mark_report(self) -> None:
+        if paths := [path for path in self._report_files() if path.name in self.entry.files and path.exists()]:
+            with self._own_receipts():
+                mark_as_outdated(paths)
+            self.entry.report_is_old = True
 
-    def _read_result(self, recording: Recording | None, digest: str) -> Hypnogram:
-        from sleepzoo.io.hypnograms.reading import read_hypnogram
-
-        try:
-            hypnogram = read_hypnogram(self.target, recording=recording)
-        except SleepzooError as error:
-            if not self.entry.is_edited(digest):
-                raise
-            raise SleepzooError(
-                f"{error} The file was edited, and is left as it is. Mend it, or move it away to stage the night again."
-            ) from error
-        start = self.entry.row.get("start")
-        return replace(
-            hypnogram,
-            start=hypnogram.start or (datetime.fromisoformat(start) if start else None),
-            provenance=self.entry.provenance,
-        )
-
-    def _rewrite_report(
-        self, recording: Recording, hypnogram: Hypnogram, scoring: Hypnogram | None, lights: Lights
-    ) -> None:
-        from sleepzoo.reports.report import write_report
-
-        page = report_path(self.folder, self.entry)
-        models = hypnogram.provenance.get("models")
-        eeg = models[0]["channels"][0] if models else None
-        loader, (off, on) = Loader(recording, self.entry.staged_with.get("unit"), hypnogram.onset), lights
-        with using_receipts(self._receipts()):
-            files = write_report(loader, hypnogram, page, reference=scoring, eeg=eeg, lights_off=off, lights_on=on)
-        self.entry.files = sorted({*self.entry.files, *(path.name for path in files)})
-
-    def _record(self, row: dict[str, Any], digest: str, scoring: Hypnogram | None) -> None:
-        entry, page = self.entry, report_path(self.folder, self.entry)
-        warnings: list[str] = []
+    def _record(self, row: Row, scoring: Hypnogram | None) -> None:
+        entry, page = self.entry, self.files.report
+        entry.warnings = []
         for message in self._messages:
-            if KEPT_BECAUSE not in message and not any(message in earlier for earlier in warnings):
-                warnings.append(message)
+            if KEPT_BECAUSE not in message and not any(message in earlier for earlier in entry.warnings):
+                entry.warnings.append(message)
         entry.row = row | {
             "model": entry.staged_with.get("model"),
-            "warnings": " ".join(warnings),
-            "edited": entry.is_edited(digest),
+            "warnings": " ".join(entry.warnings),
+            "edited": self.files.is_edited,
+            "reviewed": self.files.is_reviewed or row["checked_epochs"] > 0,
             "scoring": None if scoring is None else entry.details.scoring or entry.recording,
             "report": page.relative_to(self.folder).as_posix() if page.name in entry.files else None,
         }
-        entry.computed_from, entry.error = self._inputs(digest), ""
-
-    def _remember(self, error: str) -> None:
-        """Keep a failure for later runs' tables, unless an earlier result still stands."""
-        if not self.entry.row or not self.target.exists():
-            self.entry.error = error
-            with suppress(SleepzooError):
-                save_entry(self.folder, self.entry)
+        entry.inputs, entry.error = self._inputs(), ""
 
 
 @lru_cache(maxsize=1)

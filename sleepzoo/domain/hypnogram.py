@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from sleepzoo.domain import metrics
+from sleepzoo.domain import intervals, metrics
 from sleepzoo.domain.errors import SleepzooError, require_extra, warn
 from sleepzoo.domain.pictures import plot_stages, stages_as_svg
 from sleepzoo.domain.stages import EPOCH_SECONDS, LABELS, STAGES, UNSCORED, runs
@@ -226,8 +226,8 @@ class Hypnogram:
         dict
             The measures of `evaluate`, under its keys: "epochs", "accuracy", "kappa", "macro_f1", "f1",
             "sensitivity", "specificity", "confusion", "unstaged_epochs", and 95% "intervals" from "resampled"
-            half-hours. "auc_roc", "auc_pr" and "calibration_error" need this hypnogram's probabilities.
-            An undefined value is None.
+            half-hours, if there are five or more. "auc_roc", "auc_pr" and "calibration_error" need this
+            hypnogram's probabilities. An undefined value is None.
 
         Examples
         --------
@@ -247,7 +247,7 @@ class Hypnogram:
             **metrics.score(truth, probabilities),
             **metrics.agreement(metrics.confusion(truth, predicted)),
             "unstaged_epochs": int(((truth != UNSCORED) & (predicted == UNSCORED)).sum()),
-            "intervals": metrics.bootstrap(metrics.half_hour_blocks(truth, predicted)),
+            "intervals": intervals.of_metrics(intervals.half_hours(truth, predicted)),
             "resampled": "half-hours",
         }
 

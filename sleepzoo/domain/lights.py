@@ -1,5 +1,6 @@
 """Lights-off and lights-on: where they lie in a recording, where they came from, and which source wins."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, time
@@ -9,6 +10,7 @@ import numpy as np
 from sleepzoo.domain.clock import Moment, parse_moment, seconds_from
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.hypnogram import Hypnogram, timeline_of
+from sleepzoo.domain.recording import Recording
 from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
 
 # The sources of lights. Where two give the same light, the earlier one wins.
@@ -43,6 +45,12 @@ class Lights:
             return self.off_source or "none"
         return f"off: {self.off_source or 'none'}, on: {self.on_source or 'none'}"
 
+    def describe(self, hypnogram: Hypnogram) -> str:
+        """Give the times and their source, as in "Lights off 23:10, on 06:45 (source: manifest)"."""
+        times = {"off": self.off, "on": self.on}
+        known = [f"{name} {timeline_of(hypnogram).clock(at)}" for name, at in times.items() if at is not None]
+        return f"Lights {', '.join(known)} (source: {self.source})"
+
     def over(self, other: "Lights") -> "Lights":
         """Fill in a missing light from `other`, unless that would put lights-on before lights-off."""
         off, on = (self if self.off is not None else other), (self if self.on is not None else other)
@@ -69,37 +77,48 @@ class Lights:
 
 
 def lights_for(hypnogram: Hypnogram, off: Moment = None, on: Moment = None) -> Lights:
-    """Choose a hypnogram's lights: a reviewer's, then those that are given, then those that its file states."""
-    return choose_lights(hypnogram, place_lights(hypnogram, off, on))
+    """Choose a hypnogram's lights: a reviewer's, then those that are given, then those that it states itself."""
+    return choose_lights(hypnogram, place_lights(hypnogram, off, on), stated_lights(hypnogram))
 
 
-def choose_lights(hypnogram: Hypnogram, given: Lights) -> Lights:
-    """Like `lights_for`, for lights that are already placed."""
-    reviewed = stated_lights(hypnogram, hypnogram.provenance.get("reviewed_lights"), REVIEW)
-    # A model's hypnogram has the lights of its recording.
-    source = RECORDING if hypnogram.provenance.get("models") else SCORING
-    chosen = reviewed.over(given)
-    if None not in chosen:
-        return chosen
-    return chosen.over(stated_lights(hypnogram, hypnogram.provenance.get("lights"), source))
+def choose_lights(hypnogram: Hypnogram, given: Lights, *stated: Lights) -> Lights:
+    """Take each light from the review, else from `given`, else from the first of `stated` that has it.
+
+    Stated lights that leave no time in bed are skipped with a warning. Given ones raise an error when they are used.
+    """
+    chosen = _from_provenance(hypnogram, "reviewed_lights", REVIEW).over(given)
+    for lights in stated:
+        if (combined := chosen.over(lights)) != chosen:
+            try:
+                combined.epochs(hypnogram)
+                chosen = combined
+            except SleepzooError:
+                source = lights.off_source or lights.on_source
+                warn(f"The lights that the {source} states leave no time in bed, so they are not used.")
+    return chosen
 
 
-def stated_lights(hypnogram: Hypnogram, pair: object, source: str) -> Lights:
-    """Take the pair of seconds that a file states. A pair that leaves no time in bed is dropped with a warning."""
+def stated_lights(scoring: Hypnogram | None, recording: Recording | None = None) -> Lights:
+    """Collect the lights that a scoring states, and for a missing one the recording's."""
+    recorded = Lights.from_source(RECORDING, *recording.lights) if recording else Lights()
+    if scoring is None:
+        return recorded
+    # A model's hypnogram names the source of the lights that it was staged with.
+    source = scoring.provenance.get("lights_source")
+    scored = _from_provenance(scoring, "lights", source if source in SOURCES else SCORING)
+    return recorded if tuple(scored) == tuple(recorded) else scored.over(recorded)
+
+
+def _from_provenance(hypnogram: Hypnogram, key: str, source: str) -> Lights:
     # A JSON file may hold anything as its provenance.
+    pair = hypnogram.provenance.get(key)
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         return Lights()
-    off, on = (float(each) if isinstance(each, int | float) and np.isfinite(each) else None for each in pair)
-    lights = Lights.from_source(source, off, on)
-    try:
-        lights.epochs(hypnogram)
-    except SleepzooError:
-        warn(f"No epoch lies between the lights of the {source}, so the statistics do not use them.")
-        return Lights()
-    return lights
+    off, on = (float(each) if isinstance(each, int | float) and math.isfinite(each) else None for each in pair)
+    return Lights.from_source(source, off, on)
 
 
-def place_lights(hypnogram: Hypnogram, off: Moment, on: Moment, source: str = FLAG) -> Lights:
+def place_lights(hypnogram: Hypnogram, off: Moment, on: Moment, sources: tuple[str, str] = (FLAG, FLAG)) -> Lights:
     """Turn times into seconds. A clock time is dropped, with a warning, if the recording has no start time."""
 
     def usable(name: str, moment: Moment) -> Moment:
@@ -113,7 +132,8 @@ def place_lights(hypnogram: Hypnogram, off: Moment, on: Moment, source: str = FL
         return None
 
     off, on = usable("lights-off", off), usable("lights-on", on)
-    return Lights.from_source(source, *lights_in_seconds(off, on, hypnogram.start, timeline_of(hypnogram).end))
+    first, last = lights_in_seconds(off, on, hypnogram.start, timeline_of(hypnogram).end)
+    return Lights(first, last, "" if first is None else sources[0], "" if last is None else sources[1])
 
 
 def lights_in_seconds(

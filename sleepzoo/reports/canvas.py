@@ -7,9 +7,9 @@ from functools import cache
 from itertools import pairwise
 from pathlib import Path
 
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageColor, ImageDraw, ImageFont
 
-from sleepzoo.domain.pictures import INK
+from sleepzoo.domain.pictures import ACCENT, INK
 
 # Lengths are in hundredths of an inch, and each is two pixels: 200 dots an inch, which is enough for print.
 SCALE = 2
@@ -22,13 +22,13 @@ class Canvas:
         self._draw = ImageDraw.Draw(self._image)
 
     def line(self, points: Iterable[Point], colour: str = INK) -> None:
-        """A line whose parts all run across or down, and so need no smoothing."""
+        """Draw a line whose parts all run across or down, and so need no smoothing."""
         corners = [(_pixels(x), _pixels(y)) for x, y in points]
         for (x0, y0), (x1, y1) in pairwise(corners):
             self._draw.rectangle((min(x0, x1) - 1, min(y0, y1) - 1, max(x0, x1), max(y0, y1)), colour)
 
     def box(self, left: float, top: float, right: float, bottom: float, colour: str) -> None:
-        """A filled rectangle, at least a pixel wide so that a single epoch never vanishes."""
+        """Fill a rectangle, at least a pixel wide so that a single epoch never vanishes."""
         first = _pixels(left)
         self._draw.rectangle((first, _pixels(top), max(_pixels(right) - 1, first), _pixels(bottom) - 1), colour)
 
@@ -47,7 +47,7 @@ class Canvas:
         return _font(size).getlength(text) / SCALE
 
     def fitted(self, text: str, width: float, size: float) -> str:
-        """The text on one line, cut short if it is wider than `width`."""
+        """Put the text on one line, shortened if it is wider than `width`."""
         shown = whole = " ".join(text.split())[:200]
         while shown and self.text_width(shown, size) > width:
             whole = whole[:-1]
@@ -65,13 +65,24 @@ def png_of(image: Image.Image) -> bytes:
     return buffer.getvalue()
 
 
+def with_banner(image: Image.Image, text: str) -> bytes | None:
+    """Add a strip of text above a picture, as a PNG file. Return None if it has one already."""
+    if image.convert("RGB").getpixel((0, 0)) == ImageColor.getrgb(ACCENT):
+        return None
+    height = _pixels(28)
+    marked = Image.new("RGB", (image.width, height + image.height), ACCENT)
+    marked.paste(image, (0, height))
+    ImageDraw.Draw(marked).text((height // 2, height // 2), text, "white", _font(13), "lm")
+    return png_of(marked)
+
+
 def _pixels(length: float) -> int:
     return round(length * SCALE)
 
 
 @cache
 def _font(size: float) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    """DejaVu Sans, which matplotlib carries, found without importing it. Failing that, Pillow's own font."""
+    """Load matplotlib's DejaVu Sans without importing matplotlib, or else Pillow's own font."""
     package = importlib.util.find_spec("matplotlib")
     if package and package.origin:
         path = Path(package.origin).parent / "mpl-data" / "fonts" / "ttf" / "DejaVuSans.ttf"

@@ -13,7 +13,7 @@ from sleepzoo.domain.pictures import ACCENT, INK, STAGE_COLOURS
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
 from sleepzoo.io.outputs import write_output
 from sleepzoo.reports.drawing import as_png, new_figure
-from sleepzoo.signals.loading import LoadedSignal
+from sleepzoo.signals.lead_reader import LoadedSignal
 
 MAX_TRACES = 4
 
@@ -21,7 +21,7 @@ MAX_TRACES = 4
 def write_explanation(
     arrays: dict[str, np.ndarray], signals: list[LoadedSignal], hypnogram: Hypnogram, stem: Path
 ) -> list[Path]:
-    """The arrays as STEM.npz, and their picture as STEM.png."""
+    """Write the arrays as STEM.npz, and their picture as STEM.png."""
     return [
         write_output(f"{stem}.npz", _as_npz(arrays)),
         write_output(f"{stem}.png", _draw(arrays, signals, hypnogram)),
@@ -36,7 +36,7 @@ def _as_npz(arrays: dict[str, Any]) -> bytes:
 
 
 def _draw(arrays: dict[str, np.ndarray], signals: list[LoadedSignal], hypnogram: Hypnogram) -> bytes:
-    """A row for each stage: the signal of its most confident epoch, and bars for what is not along the signal."""
+    """Draw a row for each stage: the signal of its most confident epoch, and bars for the other attention."""
     probabilities = np.nan_to_num(np.asarray(hypnogram.probabilities))
     present = [code for code in range(len(STAGES)) if code in hypnogram.codes]
     epochs = [int(np.where(hypnogram.codes == code, probabilities[:, code], -1).argmax()) for code in present]

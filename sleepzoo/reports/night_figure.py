@@ -6,13 +6,13 @@ import numpy as np
 from PIL import Image, ImageColor
 
 from sleepzoo.domain.hypnogram import Hypnogram, timeline_of
-from sleepzoo.domain.pictures import ACCENT, PALE, ROWS, STAGE_COLOURS, staircases, stretches_of
-from sleepzoo.domain.stages import REM, STAGES, UNSCORED
+from sleepzoo.domain.pictures import ACCENT, PALE, ROWS, STAGE_COLOURS, staircases
+from sleepzoo.domain.stages import REM, STAGES, UNSCORED, stretches_of
 from sleepzoo.domain.timeline import Timeline
 from sleepzoo.reports.canvas import SCALE, Canvas
 from sleepzoo.reports.spectrogram import TOP_HERTZ
 
-# In hundredths of an inch: the figure's widths for a page and for a telephone, its margins, and its parts' heights.
+# In hundredths of an inch: the figure's widths for a page and for a phone, its margins, and its parts' heights.
 WIDE, NARROW = 1000, 440
 LEFT, RIGHT = 52, 24
 TITLE, LEGEND, HYPNOGRAM, PROBABILITIES, SPECTROGRAM, TIME_AXIS = 34, 20, 120, 88, 132, 48
@@ -46,7 +46,7 @@ class Panel:
         self.canvas.text(self.left, self.top - 13 - raised, fitted, TITLE_SIZE)
 
     def axes(self, labels: dict[str, float]) -> None:
-        """The left and bottom edges, with ticks. Each label of the left one has its share of the height."""
+        """Draw the left and bottom edges, with ticks. Each label of the left one has its share of the height."""
         self.canvas.line([(self.left, self.top), (self.left, self.bottom), (self.right, self.bottom)])
         for label, share in labels.items():
             self.canvas.line([(self.left - TICK, self.y(share)), (self.left, self.y(share))])
@@ -61,7 +61,7 @@ class Panel:
 def draw_night(
     hypnogram: Hypnogram, reference: Hypnogram | None, power: Image.Image, title: str, width: float = WIDE
 ) -> bytes:
-    """A PNG file. `power` is the spectrogram's image."""
+    """Draw the figure as a PNG file. `power` is the spectrogram's image."""
     # A narrow figure has no room for the legend beside its title.
     legend = LEGEND if width < WIDE else 0
     # The space above each panel, and its height.
@@ -110,7 +110,7 @@ def _disagreements(panel: Panel, codes: np.ndarray, reference: np.ndarray) -> No
 
 
 def _probabilities(panel: Panel, probabilities: np.ndarray) -> None:
-    """The stages stacked from W at the bottom, each as tall as it is likely."""
+    """Stack the stages from W at the bottom, each as tall as it is likely."""
     rows = PROBABILITIES * SCALE
     heights = ((np.arange(rows, 0, -1) - 0.5) / rows)[:, None]
     # A pixel takes the first stage whose stack reaches it. An epoch with no probabilities has no stack, and is grey.

@@ -8,29 +8,34 @@ from pathlib import Path
 from typing import Any
 
 from sleepzoo.domain import metrics
-from sleepzoo.domain.hypnogram import DOUBTFUL_BELOW, Hypnogram, doubtful, mean_confidence
+from sleepzoo.domain.hypnogram import DOUBTFUL_BELOW, Hypnogram, doubtful, mean_confidence, timeline_of
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
+from sleepzoo.domain.statistics import SleepSummary
 from sleepzoo.reports.scored_night import ScoredNight
-from sleepzoo.reports.summary import TITLES, clock, fault_title, least_confident, shown
+from sleepzoo.reports.summary import TITLES, fault_title, figure, least_confident, shown
 from sleepzoo.version import __version__
 
 Cells = Sequence[object]
 
 
-def render_page(night: ScoredNight, statistics: list[dict[str, Any]], wide: bytes, narrow: bytes) -> str:
-    """`statistics` are the hypnogram's and then the reference's. The figure comes as a wide PNG and a narrow one."""
+def render_page(night: ScoredNight, wide: bytes, narrow: bytes) -> str:
+    """Build the page. The figure comes as a wide PNG and a narrow one."""
     hypnogram, reference = night.hypnogram, night.reference
+    summaries = [SleepSummary(each, night.lights) for each in (hypnogram, reference) if each is not None]
+    statistics, notices = [each.statistics for each in summaries], night.notices
+    notices += [f"Warning: {message}" for message in summaries[0].warnings]
+    lights = night.lights.describe(hypnogram) if night.lights else "No lights are known, so all scored time is in bed"
     epochs = ", ".join(filter(None, [f"{len(hypnogram):,} epochs of 30 s", night.authorship]))
     subtitle = f"{epochs}. Spectrogram of {night.signal.lead.name}. {night.members}".strip()
     header = ["", "This scoring", "Reference"] if reference is not None else []
-    overview = [[title, *(shown(name, each[name]) for each in statistics)] for name, title in TITLES.items()]
+    overview = [[title, *(figure(name, each) for each in summaries)] for name, title in TITLES.items()]
     sections = {
-        "Sleep": _table(header, overview),
+        "Sleep": _table(header, overview) + _note(f"{lights}."),
         "Stages": _table(header, [[stage, *(_time_in(stage, each) for each in statistics)] for stage in STAGES])
         + _note("Shares are of total sleep time."),
         "Agreement with the reference": reference is not None and _agreement(hypnogram, reference),
         "Confidence": _confidence(hypnogram),
-        "Stretches to review": _stretches(hypnogram),
+        "Stretches to review": _stretches(summaries[0]),
         "Signal quality": _quality(night),
     }
     body = "\n".join(f"<section><h2>{title}</h2>{content}</section>" for title, content in sections.items() if content)
@@ -45,7 +50,7 @@ def render_page(night: ScoredNight, statistics: list[dict[str, Any]], wide: byte
 <body>
 <h1>Sleep report</h1>
 {_note(subtitle)}
-{"".join(f'<p class="notice">{escape(notice)}</p>' for notice in night.notices)}
+{"".join(f'<p class="notice">{escape(notice)}</p>' for notice in notices)}
 <picture><source media="screen and (max-width: 600px)" srcset="{png_address(narrow)}">
 <img src="{png_address(wide)}" alt="The hypnogram and the EEG spectrogram over the night"></picture>
 <div class="sections">
@@ -58,7 +63,7 @@ def render_page(night: ScoredNight, statistics: list[dict[str, Any]], wide: byte
 
 
 def png_address(png: bytes) -> str:
-    """An address that holds the picture itself, so that the page needs no other file."""
+    """Make an address that holds the picture itself, so that the page needs no other file."""
     return f"data:image/png;base64,{base64.b64encode(png).decode()}"
 
 
@@ -88,17 +93,19 @@ def _confidence(hypnogram: Hypnogram) -> str:
     )
 
 
-def _stretches(hypnogram: Hypnogram) -> str:
-    rows = [
-        [
-            f"{clock(hypnogram, hypnogram.onsets[first])}–{clock(hypnogram, hypnogram.onsets[last] + EPOCH_SECONDS)}",
-            f"{first}–{last}",
-            " or ".join(rivals),
-            f"{confidence:.0%}",
-        ]
-        for first, last, confidence, rivals in least_confident(hypnogram)
+def _stretches(summary: SleepSummary) -> str:
+    hypnogram, clock = summary.hypnogram, timeline_of(summary.hypnogram).clock
+    stretches = [
+        (latency.epochs[0], latency.epochs[-1], latency.probability, latency.title)
+        for latency in summary.doubtful_latencies
     ]
-    return _table(["Time", "Epochs", "Likeliest", "Confidence"], rows) if rows else ""
+    stretches += [(first, last, mean, " or ".join(rivals)) for first, last, mean, rivals in least_confident(hypnogram)]
+    onsets = hypnogram.onsets
+    rows = [
+        [f"{clock(onsets[first])}–{clock(onsets[last] + EPOCH_SECONDS)}", f"{first}–{last}", doubt, f"{mean:.0%}"]
+        for first, last, mean, doubt in stretches
+    ]
+    return _table(["Time", "Epochs", "In doubt", "Confidence"], rows) if rows else ""
 
 
 def _quality(night: ScoredNight) -> str:

@@ -3,15 +3,15 @@
 from pathlib import Path
 from typing import Any
 
+from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.domain.hypnogram import Hypnogram
-from sleepzoo.domain.statistics import Moment, sleep_statistics
+from sleepzoo.domain.statistics import SleepSummary
 from sleepzoo.io.atomic import PathLike, protect
 from sleepzoo.io.outputs import write_output
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.reports.night_figure import NARROW, draw_night
 from sleepzoo.reports.page import render_page
-from sleepzoo.reports.scored_night import read_scoring, scored_night
+from sleepzoo.reports.scored_night import ScoredNight, read_scoring, scored_night
 from sleepzoo.reports.spectrogram import spectrogram, spectrogram_image
 from sleepzoo.signals.loading import Loader
 
@@ -44,7 +44,8 @@ def report(
     eeg : str, optional
         The channel for the spectrogram. By default the one that was staged, or else the best EEG.
     lights_off : float, str, datetime.time or datetime.datetime, optional
-        Where time in bed begins: seconds from the start, or a clock time such as "23:15".
+        Where time in bed begins: seconds from the start, or a time such as "23:15". By default, the time that the
+        hypnogram, the reference or the recording states.
     lights_on : float, str, datetime.time or datetime.datetime, optional
         Where it ends.
 
@@ -66,24 +67,15 @@ def report(
     opened = open_recording(recording)
     scoring = read_scoring(hypnogram, coding, opened)
     other = None if reference is None else read_scoring(reference, coding, opened)
-    loader = Loader(opened, onset=scoring.onset)
-    write_report(loader, scoring, target, reference=other, eeg=eeg, lights_off=lights_off, lights_on=lights_on)
+    night = scored_night(Loader(opened, onset=scoring.onset), scoring, other, eeg, (lights_off, lights_on))
+    SleepSummary(scoring, night.lights).warn()
+    write_report(night, target)
     return target
 
 
-def write_report(
-    loader: Loader,
-    hypnogram: Hypnogram,
-    target: Path,
-    *,
-    reference: Hypnogram | None = None,
-    eeg: str | None = None,
-    lights_off: Moment = None,
-    lights_on: Moment = None,
-) -> list[Path]:
-    """The page and the picture, for scorings on the loader's epochs. A signal that it holds is not read again."""
-    night = scored_night(loader, hypnogram, reference, eeg, (lights_off, lights_on))
-    statistics = [sleep_statistics(each, *night.lights) for each in (hypnogram, reference) if each is not None]
+def write_report(night: ScoredNight, target: Path) -> list[Path]:
+    """Write the page and the picture, or only the picture if `target` is a PNG file."""
+    hypnogram, reference = night.hypnogram, night.reference
     title = ("Simulated night: " if night.recording.simulated else "") + (night.models or "Hypnogram")
     if any(hypnogram.review or ()):
         title += ", with a person's review"
@@ -93,7 +85,7 @@ def write_report(
     if picture == target:
         return [picture]
     narrow = draw_night(hypnogram, reference, power, title, NARROW)
-    return [write_output(target, render_page(night, statistics, wide, narrow)), picture]
+    return [write_output(target, render_page(night, wide, narrow)), picture]
 
 
 def _picture_of(target: Path) -> Path:

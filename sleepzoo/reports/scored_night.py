@@ -7,15 +7,18 @@ from functools import cached_property
 from pathlib import PurePath
 from typing import Any
 
+from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import SleepzooError, quiet
 from sleepzoo.domain.hypnogram import CHANGED, CONFIRMED, SAME_EPOCH_SECONDS, Hypnogram, model_labelled
+from sleepzoo.domain.lights import Lights, choose_lights, place_lights, stated_lights
 from sleepzoo.domain.recording import Recording
-from sleepzoo.domain.statistics import Moment, usable_lights
 from sleepzoo.reports.spectrogram import RATE
 from sleepzoo.runtime.advice import doubts_about, lights_hint
 from sleepzoo.signals import quality
 from sleepzoo.signals.channels import find_lead
-from sleepzoo.signals.loading import LoadedSignal, Loader
+from sleepzoo.signals.lead_reader import LoadedSignal
+from sleepzoo.signals.loading import Loader
+from sleepzoo.signals.strategies import ChannelStrategy
 
 SIMULATED = "This night is simulated. It shows how sleepzoo works, not how accurate it is."
 
@@ -27,7 +30,7 @@ class ScoredNight:
     reference: Hypnogram | None
     # The EEG that the spectrogram shows.
     signal: LoadedSignal
-    lights: tuple[Moment, Moment]
+    lights: Lights
 
     @property
     def models(self) -> str:
@@ -37,12 +40,12 @@ class ScoredNight:
 
     @property
     def members(self) -> str:
-        """Which of an ensemble's members voted and which sat out, in sentences; "" without an ensemble."""
+        """Which of an ensemble's members voted and which were skipped, in sentences; "" without an ensemble."""
         voted = [str(model.get("name")) for model in _listed(self.hypnogram, "models") if model.get("ensemble")]
         sentences = [f"The ensemble's members that voted: {', '.join(voted)}."] if voted else []
         for member in _listed(self.hypnogram, "sat_out"):
             reason = _without_name(str(member.get("reason")), self.recording.name)
-            sentences.append(f"{member.get('name')} sat out: {reason.rstrip('.')}.")
+            sentences.append(f"{member.get('name')} was skipped: {reason.rstrip('.')}.")
         return " ".join(sentences)
 
     @property
@@ -67,7 +70,7 @@ class ScoredNight:
     @property
     def notices(self) -> list[str]:
         """What a reader must see before anything else."""
-        hint = lights_hint(self.hypnogram) if self.lights == (None, None) else None
+        hint = None if self.lights else lights_hint(self.hypnogram)
         warnings = [f"Warning: {message}" for message in self.warnings]
         return [SIMULATED] * self.recording.simulated + warnings + ([f"Hint: {hint}"] if hint else [])
 
@@ -80,16 +83,23 @@ class ScoredNight:
 
 
 def read_scoring(source: Any, coding: str | None, recording: Recording) -> Hypnogram:
-    """A file or a `Hypnogram`, with one stage for each of the recording's epochs."""
+    """Read a file or a `Hypnogram`, with one stage for each of the recording's epochs."""
     from sleepzoo.io.hypnograms.reading import read_hypnogram
 
     return read_hypnogram(source, coding=coding, recording=recording)
 
 
 def scored_night(
-    loader: Loader, hypnogram: Hypnogram, reference: Hypnogram | None, eeg: str | None, lights: tuple[Moment, Moment]
+    loader: Loader,
+    hypnogram: Hypnogram,
+    reference: Hypnogram | None,
+    eeg: str | None,
+    lights: Lights | tuple[Moment, Moment],
 ) -> ScoredNight:
-    """`loader` is on the hypnogram's epochs. If it has staged them, nothing is read again."""
+    """Gather a night. `loader` is on the hypnogram's epochs, and a signal that it holds is not read again.
+
+    `lights` are either the chosen ones, or a user's times, which the lights that the files state then complete.
+    """
     if reference is not None:
         apart = abs(reference.onset - hypnogram.onset)
         if apart > SAME_EPOCH_SECONDS or len(reference) != len(hypnogram):
@@ -97,12 +107,14 @@ def scored_night(
                 f"The two scorings' epochs start {apart:g} s apart, so they cannot be compared. "
                 "`sleepzoo stage --reference` stages on the reference's own epochs."
             )
-    signal = _main_signal(loader, hypnogram, eeg)
-    return ScoredNight(loader.recording, hypnogram, reference, signal, usable_lights(hypnogram, *lights))
+    if not isinstance(lights, Lights):
+        stated = stated_lights(hypnogram), stated_lights(reference, loader.recording)
+        lights = choose_lights(hypnogram, place_lights(hypnogram, *lights), *stated)
+    return ScoredNight(loader.recording, hypnogram, reference, _main_signal(loader, hypnogram, eeg), lights)
 
 
 def _main_signal(loader: Loader, hypnogram: Hypnogram, eeg: str | None) -> LoadedSignal:
-    """The named EEG, or else the channel that was staged, or else the best EEG."""
+    """Load the named EEG, or else the channel that was staged, or else the best EEG."""
     staged = _staged_channels(hypnogram)
     for name in [eeg] if eeg else staged[:1]:
         for signal in loader.already_read():
@@ -111,7 +123,7 @@ def _main_signal(loader: Loader, hypnogram: Hypnogram, eeg: str | None) -> Loade
     if not eeg and staged and _has_channel(loader.recording, staged[0]):
         eeg = staged[0]
     with quiet():
-        return loader.channel_sets(["eeg"], False, {"eeg": [eeg]} if eeg else {}, RATE)[0][0]
+        return loader.with_channels(eeg=[eeg] if eeg else []).signals(ChannelStrategy(["eeg"]), RATE)[0][0]
 
 
 def _has_channel(recording: Recording, name: str) -> bool:
@@ -134,7 +146,7 @@ def _staged_channels(hypnogram: Hypnogram) -> Sequence[str]:
 
 
 def _without_name(message: str, name: str) -> str:
-    # The file may have been staged from another folder, so whatever leads up to its name goes too.
+    # The file may have been staged from another folder, so the path before its name is removed too.
     spellings = rf"{re.escape(name)}|(?:\S*[/\\])?{re.escape(PurePath(name).name)}"
     scrubbed = re.sub(rf"(?<!\w)(?:{spellings})(?!\w)", "the recording", message)
     return scrubbed if scrubbed == message else scrubbed[:1].upper() + scrubbed[1:]

@@ -5,9 +5,9 @@ from PIL import Image, ImageColor
 
 from sleepzoo.domain.pictures import PALE
 from sleepzoo.domain.stages import EPOCH_SECONDS
-from sleepzoo.signals.loading import LoadedSignal
+from sleepzoo.signals.lead_reader import LoadedSignal
 
-# The rate at which to read a signal for this alone. One that staging has read will do at any rate.
+# The rate at which to read a signal for this alone. One that staging has read is used at its own rate.
 RATE = 100
 SEGMENT_SECONDS, TOP_HERTZ = 3, 25
 BLOCK_EPOCHS = 120
@@ -34,7 +34,7 @@ def spectrogram(signal: LoadedSignal) -> np.ndarray:
 
 
 def spectrogram_image(decibels: np.ndarray) -> Image.Image:
-    """Low frequencies at the bottom; grey where there is no signal."""
+    """Draw with low frequencies at the bottom, and grey where there is no signal."""
     known = np.isfinite(decibels)
     ranked = np.sort(decibels[known]) if known.any() else np.zeros(1)
     # The colours span all but the extremes, so that one artefact does not dim the night.

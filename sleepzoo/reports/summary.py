@@ -6,7 +6,8 @@ import numpy as np
 
 from sleepzoo.domain.hypnogram import Hypnogram, confidence, doubtful, model_labelled, timeline_of
 from sleepzoo.domain.pictures import ROWS
-from sleepzoo.domain.stages import EPOCH_SECONDS, LABELS, STAGES, UNSCORED
+from sleepzoo.domain.stages import LABELS, STAGES, UNSCORED
+from sleepzoo.domain.statistics import SleepSummary
 
 TITLES = {
     "time_in_bed_min": "Time in bed",
@@ -28,19 +29,15 @@ FAULT_TITLES = {
     "flat": "A flat stretch",
     "clipped": "Clipping",
     "noise": "Noise, not EEG",
-    "hum": "Mains hum",
+    "hum": "Mains hum with no EEG",
+    "spike": "Repaired spikes",
     "annotated": "Annotated as bad",
 }
 STRETCH_EPOCHS, MOST_STRETCHES = 10, 6
 
 
-def clock(hypnogram: Hypnogram, seconds: float) -> str:
-    """The time of day, or the time since the start if that is unknown."""
-    return timeline_of(hypnogram).clock(seconds)
-
-
 def fault_title(fault: str) -> str:
-    """A file may name faults that we do not know. They are shown as they come."""
+    """Name a fault for a reader. One that a file names and we do not know is shown unchanged."""
     return FAULT_TITLES.get(fault, fault)
 
 
@@ -52,8 +49,14 @@ def shown(name: str, value: Any) -> str:
     return f"{value:.1f}%" if name.endswith("_pct") else str(value)
 
 
+def figure(name: str, summary: SleepSummary) -> str:
+    """Format one of a night's statistics, with a mark if it is a doubtful latency."""
+    is_doubtful = any(latency.key == name for latency in summary.doubtful_latencies)
+    return shown(name, summary.statistics[name]) + " (doubtful)" * is_doubtful
+
+
 def least_confident(hypnogram: Hypnogram) -> list[tuple[int, int, float, list[str]]]:
-    """Five-minute stretches that hold doubtful epochs, worst first.
+    """Find the five-minute stretches that hold doubtful epochs, worst first.
 
     Each comes as its first and last epoch, its mean confidence and its two likeliest stages.
     """
@@ -75,8 +78,9 @@ def least_confident(hypnogram: Hypnogram) -> list[tuple[int, int, float, list[st
     return stretches
 
 
-def terminal_summary(hypnogram: Hypnogram, statistics: dict[str, Any], width: int = 72, block: str = "█") -> str:
-    """A hypnogram drawn in characters, with the main statistics below it."""
+def terminal_summary(summary: SleepSummary, width: int = 72, block: str = "█") -> str:
+    """Draw a hypnogram in characters, with the main statistics below it."""
+    hypnogram, statistics, timeline = summary.hypnogram, summary.statistics, timeline_of(summary.hypnogram)
     columns = np.array_split(hypnogram.codes, min(width, len(hypnogram)))
     commonest = [int(np.bincount(column + 1).argmax()) - 1 for column in columns]
     lines = []
@@ -85,7 +89,8 @@ def terminal_summary(hypnogram: Hypnogram, statistics: dict[str, Any], width: in
         lines.append(
             f"{LABELS[code]:>3} {''.join(block if each == code else ' ' for each in commonest)} {minutes:5g} min"
         )
-    first, last = (clock(hypnogram, hypnogram.onset + EPOCH_SECONDS * epoch) for epoch in (0, len(hypnogram)))
+    first, last = timeline.clock(timeline.onset), timeline.clock(timeline.end)
     lines.append(f"    {first} {last:>{max(len(columns) - len(first) - 1, 0)}}")
-    facts = [f"{title} {shown(name, statistics[name])}" for name, title in list(TITLES.items())[:6]]
-    return "\n".join([*lines, ", ".join(facts[:3]), ", ".join(facts[3:])])
+    facts = [f"{title} {figure(name, summary)}" for name, title in list(TITLES.items())[:6]]
+    lines += [", ".join(facts[:3]), ", ".join(facts[3:])]
+    return "\n".join([*lines, summary.lights.describe(hypnogram)] if summary.lights else lines)

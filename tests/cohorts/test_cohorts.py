@@ -31,14 +31,14 @@ def check_results(folder):
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
-def test_a_cohort_goes_on_past_a_bad_file(study, tmp_path, jobs):
+def test_a_cohort_goes_on_past_a_bad_file(study, tmp_path, jobs, real_workers):
     result = cli("stage", study, "-o", "out", "--jobs", jobs, fails=True)
     assert "5 staged, 0 skipped as already done, 1 failed" in result.stdout
     assert "broken.edf" in result.stderr
     check_results(tmp_path / "out")
 
 
-def test_only_what_has_changed_is_staged_again(study, tmp_path, tiny):
+def test_only_what_has_changed_is_staged_again(study, tmp_path):
     (study / "broken.edf").unlink()
     cli("stage", study, "-o", "out")
     assert "0 staged, 5 skipped" in cli("stage", study, "-o", "out", "--jobs", 2).stdout
@@ -46,7 +46,7 @@ def test_only_what_has_changed_is_staged_again(study, tmp_path, tiny):
     (tmp_path / "out" / "=1+1.csv").unlink()
     assert "2 staged, 3 skipped" in cli("stage", study, "-o", "out").stdout
     assert summary(tmp_path / "out")["a/night.csv"]["epochs"] == "30"
-    assert "5 staged" in cli("stage", study, "-o", "out", "-m", tiny).stdout
+    assert "5 staged" in cli("stage", study, "-o", "out", "-m", "seqsleepnet-starter").stdout
 
 
 def test_a_later_run_never_overwrites_another_recordings_result(study, tmp_path):

@@ -16,9 +16,10 @@ import sleepzoo
 from sleepzoo.cohorts.cohort import stage_cohort
 from sleepzoo.cohorts.index import render_index
 from sleepzoo.cohorts.ledger import Entry
-from sleepzoo.cohorts.rows import COLUMNS, on_epochs_of
+from sleepzoo.cohorts.rows import on_epochs_of
 from sleepzoo.cohorts.staging_job import StagingJob
-from sleepzoo.cohorts.tasks import ModelChoice, Task
+from sleepzoo.cohorts.table import COLUMNS
+from sleepzoo.cohorts.tasks import ModelChoice, Order, Task
 from sleepzoo.domain.hypnogram import DOUBTFUL_BELOW
 from support import ROOT, channel, cli, command, cycling_stages, eeg, run, write_edf, write_night, write_scoring
 
@@ -273,12 +274,12 @@ def test_each_option_that_could_change_a_result_stages_it_again(model, option):
 def test_a_worker_with_other_weights_under_the_name_stages_nothing(tmp_path):
     two_channels("a.edf")
     choice = ModelChoice("sam-starter", ("sam-starter",), ("the digest that the run began with",), 1)
-    outcome = Task(tmp_path, Entry(str(tmp_path / "a.edf"), "a.csv"), choice, StagingJob()).run()
+    outcome = Task(tmp_path, Entry(str(tmp_path / "a.edf"), "a.csv"), Order(StagingJob(), choice)).run()
     assert "other weights" in outcome.error
     assert not Path("a.csv").exists()
 
 
-def test_workers_take_an_ensemble_that_is_already_loaded(cohort, install_plugin):
+def test_workers_take_an_ensemble_that_is_already_loaded(cohort, install_plugin, real_workers):
     source = """
 from sleepzoo.plugin import Ensemble
 PAIR = Ensemble(name="pair", summary="Two starters", members=("seqsleepnet-starter", "sam-starter"))

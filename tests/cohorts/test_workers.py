@@ -9,6 +9,8 @@ import pytest
 
 from sleepzoo.cohorts import workers
 
+pytestmark = pytest.mark.usefixtures("real_workers")
+
 
 def test_a_worker_that_crashes_costs_only_its_own_item():
     results = dict(workers.in_processes(eval, ["1", "__import__('ctypes').string_at(0)", "3", "4"], 1))

@@ -9,7 +9,7 @@ from PIL import Image, ImageColor
 import sleepzoo
 from sleepzoo.domain.pictures import PALE, STAGE_COLOURS
 from sleepzoo.reports.summary import least_confident
-from sleepzoo.signals.loading import Loader
+from sleepzoo.signals import loading
 from support import channel, cli, cycling_stages, eeg, run, write_edf, write_night, write_scoring
 
 pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
@@ -53,10 +53,10 @@ def test_warnings_confidence_and_any_fault_are_shown_without_the_files_name(tmp_
     text = text_of(sleepzoo.report("Jane Roe.edf", hypnogram.with_stages(2, "N1"), "a.html"))
     for present in (
         "2 model-labelled by both, 0 confirmed and 1 changed by a person",
-        "voted: first. second sat out: The recording has no EOG.",
+        "voted: first. second was skipped: The recording has no EOG.",
         "Warning: The recording looks like a heartbeat.",
         "Mean confidence 60% Epochs to review 1 (25.0%)",
-        "Mains hum 2 50.0% &lt;i&gt;new 1 25.0% Noise, not EEG 1 25.0% Unscored 1 25.0%",
+        "Mains hum with no EEG 2 50.0% &lt;i&gt;new 1 25.0% Noise, not EEG 1 25.0% Unscored 1 25.0%",
     ):
         assert present in text
     assert "Jane" not in text
@@ -116,8 +116,8 @@ def test_the_figure_puts_each_thing_at_its_time(tmp_path):
 
 def test_staging_with_a_report_reads_the_signal_once(tmp_path, monkeypatch):
     write_night(tmp_path / "a.edf", 30)
-    reads, read = [], Loader._read_lead
-    monkeypatch.setattr(Loader, "_read_lead", lambda *arguments: reads.append(1) or read(*arguments))
+    reads, read = [], loading.read_lead
+    monkeypatch.setattr(loading, "read_lead", lambda *given, **named: reads.append(1) or read(*given, **named))
     cli("stage", "a.edf", "--report")
     assert (len(reads), (tmp_path / "a.sleepzoo.png").exists()) == (1, True)
 
