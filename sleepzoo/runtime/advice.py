@@ -32,7 +32,7 @@ def advise_on_inputs(voter: Voter, loader: Loader) -> None:
     known = [label for label in config.about.derivations if parse_label(label).kind == "eeg"]
     for lead in voter.leads:
         signal = loader.load(lead, model.rate)
-        if config.inputs.needs_calibration and signal.passed.any() and not signal.plausible:
+        if config.inputs.needs_calibration and signal.usable.any() and not signal.plausible:
             warn(
                 f"The amplitude of {lead.name} is not that of {lead.kind.upper()} in microvolts, and {model.name} "
                 "depends on amplitude. Check the unit (--unit), or use a model that scales each night."
@@ -85,7 +85,9 @@ def advise_on_confidence(mean: float, span: str = "") -> None:
 def doubts_about(signal: LoadedSignal) -> list[str]:
     """Give a warning for each reason to doubt a lead that is staged."""
     lead = signal.lead
-    found = [f"{lead.name} is marked as bad ({lead.bad}), yet it is staged. Check its signal."] if lead.bad else []
+    found = list(signal.warnings)
+    if lead.bad:
+        found.append(f"{lead.name} is marked as bad ({lead.bad}), yet it is staged. Check its signal.")
     if lead.kind != "eeg":
         return found
     label = fold(lead.signal.label)
@@ -94,7 +96,7 @@ def doubts_about(signal: LoadedSignal) -> list[str]:
     elif "eeg" not in label and (is_other_signal(label) or parse_label(label).kind == "emg"):
         found.append(f"The label of {lead.name} is not that of an EEG, yet it is staged as one.")
     return found + plausibility.doubts(
-        plausibility.sample_epochs(signal.waveform, signal.passed), lead.name, lead.signal.rate
+        plausibility.sample_epochs(signal.waveform, signal.usable), lead.name, lead.signal.rate
     )
 
 

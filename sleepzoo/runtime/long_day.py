@@ -33,10 +33,10 @@ def find_nights(loader: Loader) -> list[range]:
     except SleepzooError:
         return []
     (signal,) = loader.load_set(leads[0], model.rate)
-    stages = np.nan_to_num(model.run([signal.waveform], signal.passed, model.config.window)).argmax(1)
+    stages = np.nan_to_num(model.run([signal.waveform], signal.usable, model.config.window)).argmax(1)
     amplitudes = _amplitudes(signal.waveform.reshape(loader.epochs, -1))
-    nights = [_with_margins(period, amplitudes, signal.passed) for period in sleep_periods(stages != W)]
-    day = signal.passed.sum() - sum(signal.passed[night].sum() for night in nights)
+    nights = [_with_margins(period, amplitudes, signal.usable) for period in sleep_periods(stages != W)]
+    day = signal.usable.sum() - sum(signal.usable[night].sum() for night in nights)
     return nights if day >= SHORTEST_DAY else []
 
 
@@ -56,9 +56,9 @@ def sleep_periods(asleep: np.ndarray) -> list[range]:
     return [period for period, gain in gains.items() if gain >= LEAST_SHARE * max(gains.values())]
 
 
-def _with_margins(period: range, amplitudes: np.ndarray, passed: np.ndarray) -> range:
+def _with_margins(period: range, amplitudes: np.ndarray, usable: np.ndarray) -> range:
     """Add the quiet wake before and after sleep, which the nights that models learn from have too."""
-    low, high = np.percentile(amplitudes[period][passed[period]], (5, 95), axis=0)
+    low, high = np.percentile(amplitudes[period][usable[period]], (5, 95), axis=0)
     is_alike = (low / AMPLITUDE_FACTOR <= amplitudes) & (amplitudes <= high * AMPLITUDE_FACTOR)
     scores = np.where(is_alike.all(1), 1, -1)
     before, after = (

@@ -200,8 +200,8 @@ def gather(parts: Parts, pipeline: Pipeline, leads: LeadSet) -> ByEpoch:
 
     def run(part: Loader, is_night: np.ndarray) -> ByEpoch:
         signals, arrays = part.load_set(leads, pipeline.config.inputs.rate), ByEpoch()
-        passed = np.all([signal.passed for signal in signals], 0)
-        pipeline.predict([signal.waveform for signal in signals], passed, None, arrays, passed & is_night)
+        usable = usable_in_all(signals)
+        pipeline.predict([signal.waveform for signal in signals], usable, None, arrays, usable & is_night)
         return arrays
 
     return parts.compute(run)

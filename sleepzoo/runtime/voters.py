@@ -8,7 +8,7 @@ import numpy as np
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
 from sleepzoo.runtime.model import BundleModel, SingleModel
 from sleepzoo.signals.channels import Lead
-from sleepzoo.signals.loading import Loader
+from sleepzoo.signals.loading import Loader, usable_in_all
 from sleepzoo.signals.strategies import LeadSet, Run, Usable, leads_in
 from sleepzoo.zoo.cards import duration
 
@@ -24,7 +24,7 @@ class Voter:
         return leads_in(self.lead_sets)
 
     def usable_epochs(self, loader: Loader) -> int:
-        return self.model.channels.usable_epochs(self.lead_sets, lambda lead: loader.load(lead, self.model.rate).passed)
+        return self.model.channels.usable_epochs(self.lead_sets, lambda lead: loader.load(lead, self.model.rate).usable)
 
     def shortfall(self, loader: Loader) -> str:
         """Say why the recording is too short for these weights, if it is."""
@@ -39,11 +39,11 @@ class Voter:
         model = self.model
 
         def usable(lead: Lead) -> np.ndarray:
-            return loader.load(lead, model.rate).passed | stage_all
+            return loader.load(lead, model.rate).usable | stage_all
 
         def run(leads: LeadSet) -> np.ndarray:
             signals = loader.load_set(leads, model.rate)
-            passed = np.all([signal.passed for signal in signals], 0)
+            passed = usable_in_all(signals)
             return model.run(
                 [signal.waveform for signal in signals], passed | stage_all, self.stride, passed & is_night
             )
@@ -60,7 +60,7 @@ class Voter:
             alone = tuple(lead if at == place else None for at in range(len(model.channels.inputs)))
             signals = loader.load_set(alone, model.rate)
             blocks = model.pipeline.encodings(
-                [each.waveform for each in signals], usable(lead), signals[place].passed & is_night
+                [each.waveform for each in signals], usable(lead), signals[place].usable & is_night
             )
             return np.concatenate([block[:, place] for block in blocks])
 

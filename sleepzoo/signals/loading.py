@@ -114,7 +114,6 @@ class Loader:
                 self.epochs,
                 bad_spans=self.recording.bad_spans,
                 microvolts=microvolts_per(self.options.unit or ""),
-                stage_all=self.options.stage_all,
                 read_ahead=self.reads_ahead,
             )
             self._loaded[lead, rate] = replace(loaded, lead=lead)
@@ -134,7 +133,7 @@ class Loader:
 
         def share(lead: Lead) -> float:
             if lead not in self._shares:
-                self._shares[lead] = float(self.load(lead, rate).passed.mean())
+                self._shares[lead] = float(self.load(lead, rate).usable.mean())
                 if self._shares[lead] < GOOD_SHARE:
                     del self._loaded[lead, rate]
             return self._shares[lead]

@@ -78,6 +78,7 @@ def about_ensemble(ensemble: Ensemble, members: Sequence[About] = ()) -> About:
         attribution=" ".join(dict.fromkeys(about.attribution for about in members if about.attribution)),
         training_data=" ".join(f"{about.name}: {about.training_data or 'Not stated.'}" for about in members),
         personal=any(about.personal for about in members),
+        caution=" ".join(f"{about.name}: {about.caution}" for about in members if about.caution),
         shortest_minutes=min(about.shortest_minutes for about in members),
         results=list(ensemble.results),
         citation=" ".join(dict.fromkeys(about.citation for about in members if about.citation)),
