@@ -1,5 +1,7 @@
 """What the benchmarks share: the peers' environment, the usual file, and interleaved measurement."""
 
+import compileall
+import shutil
 import subprocess
 import sys
 import time
@@ -15,6 +17,9 @@ from sleepzoo.domain.simulation import simulate_eeg, simulate_stages
 from sleepzoo.io.simulated import simulated_edf
 
 PEERS = Path(__file__).parent / "peers"
+ROOT = Path(__file__).parent.parent
+# The commit of version 0.2.0, against which speed is measured.
+RELEASED = "5f0b735"
 SLEEPZOO = str(Path(sys.executable).with_name("sleepzoo"))
 CHANNEL = "EEG C4-M1"
 FAST = (
@@ -33,8 +38,8 @@ SLOW = {"Flow": 32, "Thorax": 32, "Abdomen": 32, "SpO2": 1}
 # A child inherits its parent's peak memory, so a process with none stands between.
 LAUNCHER = (
     "import os, sys, time; began = time.perf_counter(); child = os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]);"
-    "_, status, usage = os.wait4(child, 0); print('\\n', time.perf_counter() - began, usage.ru_maxrss);"
-    "sys.exit(bool(status))"
+    "_, status, usage = os.wait4(child, 0); print('\\n', time.perf_counter() - began, usage.ru_maxrss,"
+    "usage.ru_utime + usage.ru_stime); sys.exit(bool(status))"
 )
 
 Command = Sequence[object]
@@ -45,9 +50,13 @@ class Bench:
     work: Path
     data: Path | None
     repeats: int
+    # An interpreter that has YASA already.
+    peers: Path | None = None
 
     @cached_property
     def peer_python(self) -> Path:
+        if self.peers:
+            return self.peers
         python = self.work / "peers" / "bin" / "python"
         if not (self.work / "peers" / "physioex").is_dir():
             output_of([sys.executable, "-m", "venv", python.parent.parent])
@@ -83,6 +92,16 @@ class Bench:
                     file.write(content[start:])
         return path
 
+    @cached_property
+    def released(self) -> Path:
+        """The source of version 0.2.0, from this repository's history."""
+        folder, archive = self.work / "released", self.work / "released.tar"
+        if not folder.is_dir():
+            output_of(["git", "-C", ROOT, "archive", "-o", archive, RELEASED, "sleepzoo", "plugins"])
+            shutil.unpack_archive(archive, folder)
+            compileall.compile_dir(folder, quiet=1)
+        return folder
+
     def real(self, part: str) -> Path:
         if self.data is None:
             raise SystemExit("This benchmark needs real recordings: pass --data.")
@@ -105,13 +124,14 @@ def output_of(command: Command, text: str | None = None) -> str:
 
 
 def process(*command: object) -> Callable[[], tuple[float, float]]:
-    """Runs a whole process, and gives its seconds and its peak megabytes."""
+    """Make a function that runs a whole process, and gives its seconds and its peak megabytes."""
+    return lambda: usage_of(command)[:2]
 
-    def run() -> tuple[float, float]:
-        seconds, peak = output_of([sys.executable, "-S", "-c", LAUNCHER, *command]).split()[-2:]
-        return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6
 
-    return run
+def usage_of(command: Command) -> tuple[float, float, float]:
+    """Run a whole process. Give its seconds, its peak megabytes, and its seconds of processor time."""
+    seconds, peak, processor = output_of([sys.executable, "-S", "-c", LAUNCHER, *command]).split()[-3:]
+    return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6, float(processor)
 
 
 def timed(work: Callable[..., object], *arguments: object) -> Callable[[], float]:

@@ -9,12 +9,14 @@ from pathlib import Path
 
 import click
 
-from harness import Bench
+from harness import ROOT, Bench
 from sleepzoo import SleepzooWarning
 
+SHARED_DATA = ROOT.parent / "shared" / "data"
 SIMULATED = {
     "night": "staging_speed",
     "cohort": "staging_speed",
+    "options": "staging_speed",
     "startup": "staging_speed",
     "gssc": "choosing",
     "review": "review_page",
@@ -42,19 +44,23 @@ REAL = {
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice([*SIMULATED, *REAL]))
 @click.option(
-    "--data", type=click.Path(exists=True, path_type=Path), help="The folder with train/, test/ and hypnograms/."
+    "--data",
+    type=click.Path(exists=True, path_type=Path),
+    default=SHARED_DATA if SHARED_DATA.is_dir() else None,
+    help="The folder with train/, test/, awake/ and hypnograms/. [default: ../shared/data, if it exists]",
 )
 @click.option("--work", type=click.Path(path_type=Path), default="runs/benchmarks", help="For about 15 GB of files.")
 @click.option("--repeats", default=5, show_default=True)
-def main(names: tuple[str, ...], data: Path | None, work: Path, repeats: int) -> None:
+@click.option("--peers", type=click.Path(exists=True, path_type=Path), help="A Python that has YASA already.")
+def main(names: tuple[str, ...], data: Path | None, work: Path, repeats: int, peers: Path | None) -> None:
     warnings.simplefilter("ignore", SleepzooWarning)
     work.mkdir(parents=True, exist_ok=True)
     # pip compiles what it installs, as it did the peers. A checkout may not have been compiled yet.
     for package in ("sleepzoo", "plugins"):
-        compileall.compile_dir(Path(__file__).parent.parent / package, quiet=1)
+        compileall.compile_dir(ROOT / package, quiet=1)
     # Every process that is started inherits these.
     os.environ.update(ORT_DISABLE_TELEMETRY="1", OPENVINO_TELEMETRY_OPTOUT="1")
-    bench = Bench(work.absolute(), data, repeats)
+    bench = Bench(work.absolute(), data and data.absolute(), repeats, peers)
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     for name in names or [*SIMULATED, *(REAL if data else ())]:
         getattr(importlib.import_module((SIMULATED | REAL)[name]), name)(bench)

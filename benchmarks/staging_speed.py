@@ -1,65 +1,70 @@
-"""Whole processes against YASA: one night, a long recording, a cohort, and start-up."""
+"""Whole processes against version 0.2.0 and YASA: one night, a cohort, the slower options, and start-up."""
 
 import shutil
 import sys
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import sleepzoo
-from harness import CHANNEL, FAST, SLEEPZOO, Bench, output_of, print_table, process
+from harness import CHANNEL, ROOT, SLEEPZOO, Bench, Command, output_of, print_table, process, usage_of
+from sleepzoo.io.recordings import open_recording
 
 COHORT = 100
-FLOOR = (
-    "import sys, numpy, onnxruntime; file = open(sys.argv[1], 'rb', buffering=0); head = file.read(256);"
-    "start, records = int(head[184:192]), int(head[236:244]); size = (file.seek(0, 2) - start) // records;"
-    f"[file.seek(start + size * at + {512 * FAST.index(CHANNEL)}) and file.read(512) for at in range(records)]"
-)
+OURS, RELEASED, YASA = "sleepzoo", "sleepzoo 0.2.0", "YASA 0.8.1"
 
 
 def night(bench: Bench) -> None:
-    def stage(*options: object, recording: Path = bench.usual_file) -> Callable[[], tuple[float, float]]:
-        return process(SLEEPZOO, "stage", recording, "-o", bench.work / "night.csv", *options)
-
-    sleepzoo.pull("ensemble")
-    results = bench.interleaved(
-        {
-            "YASA 0.8.1": process(*bench.yasa(bench.usual_file, CHANNEL, bench.work / "yasa.csv")),
-            "`sleepzoo stage`": stage(),
-            "`sleepzoo stage --report`": stage("--report"),
-            "`sleepzoo stage -m robustsleepnet`": stage("-m", "robustsleepnet"),
-            "`sleepzoo stage -m ensemble`": stage("-m", "ensemble"),
-            "The floor": process(sys.executable, "-c", FLOOR, bench.usual_file),
-            "`sleepzoo stage`, 80 hours": stage(recording=bench.long_file),
+    for title, recording, channel in _recordings(bench):
+        output = bench.work / "night.csv"
+        commands = {
+            OURS: _stage(ROOT, recording, "-o", output),
+            RELEASED: _stage(bench.released, recording, "-o", bench.work / "released.csv"),
+            YASA: bench.yasa(recording, channel, bench.work / "yasa.csv"),
         }
-    )
-    peer, floor = results["YASA 0.8.1"][0], results["The floor"][0]
-    rows = [
-        [name, f"{seconds:.2f}", f"{peak:.0f}", f"{peer / seconds:.1f}", f"{seconds / floor:.2f}"]
-        for name, (seconds, peak) in results.items()
-    ]
-    print_table(["Whole process", "Seconds", "Peak MB", "Times faster than YASA", "Times the floor"], rows)
+        results = bench.interleaved({name: partial(usage_of, command) for name, command in commands.items()})
+        rows = [
+            [name, seconds, processor, f"{peak:.0f}", f"{seconds / results[OURS][0]:.2f}"]
+            for name, (seconds, peak, processor) in results.items()
+        ]
+        print_table([title, "Seconds", "Processor seconds", "Peak MB", "Times our seconds"], rows)
 
 
 def cohort(bench: Bench) -> None:
-    folder, output = bench.work / "cohort", bench.work / "cohort-out"
+    title, recording, channel = _recordings(bench)[0]
+    folder, output = bench.work / f"cohort-of-{recording.stem}", bench.work / "cohort-out"
     folder.mkdir(exist_ok=True)
     for number in range(COHORT):
         if not (link := folder / f"night-{number}.edf").exists():
-            link.symlink_to(bench.usual_file)
+            link.symlink_to(recording)
 
-    def ours() -> float:
+    def staged(source: Path) -> float:
         shutil.rmtree(output, ignore_errors=True)
-        return process(SLEEPZOO, "stage", folder, "-o", output, "--jobs", 2)()[0] / COHORT
+        return usage_of(_stage(source, folder, "-o", output, "--jobs", 2))[0] / COHORT
 
     def peer() -> float:
-        seconds = output_of(bench.yasa(bench.usual_file, CHANNEL, bench.work / "yasa.csv", 3)).split()
+        seconds = output_of(bench.yasa(recording, channel, bench.work / "yasa.csv", 3)).split()
         return float(np.median(np.array(seconds, float)))
 
-    results = bench.interleaved({"YASA, warm": peer, f"sleepzoo, {COHORT} nights, `--jobs 2`": ours}, warm_up=False)
-    rows = [[name, seconds, f"{results['YASA, warm'] / seconds:.1f}"] for name, seconds in results.items()]
-    print_table(["Cohort", "Seconds a night", "Times faster than YASA"], rows)
+    rivals = {OURS: partial(staged, ROOT), RELEASED: partial(staged, bench.released)}
+    results = bench.interleaved({**rivals, f"{YASA}, one process": peer}, warm_up=False)
+    rows = [[name, seconds, f"{seconds / results[OURS]:.2f}"] for name, seconds in results.items()]
+    print_table([f"{title}, {COHORT} times, `--jobs 2`", "Seconds a night", "Times our seconds"], rows)
+
+
+def options(bench: Bench) -> None:
+    title, recording, _ = _recordings(bench)[0]
+    sleepzoo.pull("ensemble")
+    commands: dict[str, Command] = {
+        f"`stage {flags}`".replace(" `", "`"): [recording, *flags.split()]
+        for flags in ("", "--lights-off 1800", "--report", "-m robustsleepnet", "-m ensemble")
+    }
+    commands["`stage`, 80 simulated hours"] = [bench.long_file]
+    output = bench.work / "night.csv"
+    results = bench.interleaved({name: process(*_stage(ROOT, *each, "-o", output)) for name, each in commands.items()})
+    rows = [[name, seconds, f"{peak:.0f}"] for name, (seconds, peak) in results.items()]
+    print_table([title, "Seconds", "Peak MB"], rows)
 
 
 def startup(bench: Bench) -> None:
@@ -68,3 +73,17 @@ def startup(bench: Bench) -> None:
     results = bench.interleaved({baseline: process(sys.executable, "-c", "import numpy"), **commands})
     rows = [[name, seconds, f"{seconds / results[baseline][0]:.2f}"] for name, (seconds, _) in results.items()]
     print_table(["Start-up", "Seconds", "Times NumPy's import"], rows)
+
+
+def _recordings(bench: Bench) -> list[tuple[str, Path, str]]:
+    """List each recording's title, path and EEG. A real night comes first, since only real EEG needs every check."""
+    real = sorted(bench.real("train/night").glob("*.edf")) if bench.data else []
+    found = [("A real night", path, open_recording(path).signals[0].label) for path in real]
+    return [*found, ("A simulated night", bench.usual_file, CHANNEL)]
+
+
+def _stage(source: Path, *arguments: object) -> Command:
+    """Make the `stage` command of the version in `source`. Both versions start in the same way."""
+    paths = [str(source), str(source / "plugins")]
+    script = f"import sys; sys.path[:0] = {paths}; from sleepzoo.cli import main; main()"
+    return [sys.executable, "-P", "-c", script, "stage", *arguments]

@@ -6,7 +6,7 @@ import pytest
 
 from sleepzoo.zoo.entry_points import entry_points
 
-TEXT = "[console_scripts]\nx = y:z\n\n[some.group]\n# off = a:b\n one = os.path : join [extra]\r\ntwo=json\n[later]\nx = y\n"
+TEXT = "[first]\nx = y:z\n\n[some.group]\n# off = a:b\n one = os.path : join [extra]\r\ntwo=json\n[later]\nx = y\n"
 
 
 def install(site, folder, name, text=TEXT):
