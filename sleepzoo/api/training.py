@@ -7,12 +7,12 @@ from typing import Any
 
 from sleepzoo.domain.errors import SleepzooError, require_extra
 from sleepzoo.io.atomic import PathLike
-from sleepzoo.signals.channels import Names, wanted_channels
+from sleepzoo.signals.options import Names, ReadingOptions
 
 
 def train(
     architecture: str,
-    data: PathLike | Sequence[PathLike],
+    data: PathLike | Sequence[PathLike] | None,
     output: PathLike,
     *,
     start_from: PathLike | None = None,
@@ -22,6 +22,8 @@ def train(
     tag: str | None = None,
     data_name: str | None = None,
     licence: str | None = None,
+    citation: str | None = None,
+    figures: Sequence[str] = (),
     hold_out: Sequence[str] = (),
     dataset: str | None = None,
     coding: str | None = None,
@@ -29,6 +31,7 @@ def train(
     eog: Names = None,
     emg: Names = None,
     unit: str | None = None,
+    jobs: int | None = None,
     tensorboard: bool = False,
     **settings: Any,
 ) -> Path:
@@ -39,12 +42,14 @@ def train(
     architecture : str
         An architecture, or a set-up of the catalogue such as `xsleepnet2-shhs`, which brings the paper's channels,
         dataset and split.
-    data : str, Path or a sequence of them
-        Folders of recordings with hypnograms beside them, or manifests.
+    data : str, Path, a sequence of them, or None
+        Folders of recordings with hypnograms beside them, or manifests. With None, nothing is trained: the file
+        that `start_from` names is written as a bundle, with its weights unchanged.
     output : str or Path
         A folder that is new, empty, or this run's own.
     start_from : str or Path, optional
-        Weights of the same architecture to fine-tune.
+        Weights of the same architecture to fine-tune: a name, a bundle's folder, `hf:owner/repo`, or a `.pt`,
+        `.pth`, `.ckpt` or `.safetensors` file. They are kept unchanged if no step improves on them.
     teachers : sequence of str or Path
         Models or ensembles whose mean is part of the target. With them, unscored recordings are used too.
     config : str or Path, optional
@@ -57,6 +62,10 @@ def train(
         What the card calls the training data.
     licence : str, optional
         An SPDX id. The copyleft or non-commercial licence of `start_from` or of a teacher overrules it.
+    citation : str, optional
+        How to cite these weights, for the card.
+    figures : sequence of str
+        Figures that you have published for these weights, a line each, for the card.
     hold_out : sequence of str
         The subjects to validate on, in place of a draw.
     dataset : str, optional
@@ -67,6 +76,8 @@ def train(
         The channels to use, in place of the automatic choice.
     unit : str, optional
         The signals' true unit, whatever the files say.
+    jobs : int, optional
+        How many nights to prepare at once. By default, a large dataset uses one process for each core, up to eight.
     tensorboard : bool
         Also log to `training/tensorboard` in the output. It needs the `tensorboard` extra.
     **settings
@@ -89,17 +100,27 @@ def train(
     import torch
 
     from sleepzoo.datasets.finding import find_nights
-    from sleepzoo.runtime.staging import load_all
+    from sleepzoo.runtime.model import load_all
+    from sleepzoo.training.identity import as_begun
+    from sleepzoo.training.output import write_unchanged
     from sleepzoo.training.plan import make_plan
     from sleepzoo.training.provenance import Credits
     from sleepzoo.training.runs import Run
+    from sleepzoo.training.weight_files import is_weight_file
 
+    output, reading = Path(output), ReadingOptions(eeg=eeg, eog=eog, emg=emg, unit=unit)
+    if start_from and not is_weight_file(start_from):
+        start_from = as_begun(start_from, output)
     plan = make_plan(architecture, start_from, config, options or {}, settings, tag)
+    credits = Credits(data_name, licence, citation=citation, figures=[figures] if isinstance(figures, str) else figures)
+    if data is None:
+        write_unchanged(plan, credits, output)
+        return output
     nights = find_nights(data, coding, plan.setup.dataset if plan.setup else dataset)
-    loaded = load_all(teachers, torch.get_num_threads()) if teachers else []
-    credits, wanted = Credits(data_name, licence), wanted_channels(eeg, eog, emg)
-    Run(plan, Path(output), credits, loaded, wanted, unit, hold_out, tensorboard=tensorboard).execute(nights)
-    return Path(output)
+    names = [teachers] if isinstance(teachers, str) or not isinstance(teachers, Sequence) else teachers
+    loaded = load_all([as_begun(name, output) for name in names], torch.get_num_threads()) if teachers else []
+    Run(plan, output, credits, loaded, reading, hold_out, tensorboard=tensorboard, jobs=jobs).execute(nights)
+    return output
 
 
 def personalize(
@@ -170,11 +191,12 @@ def personalize(
     off, on = (None if time is None else str(time) for time in (lights_off, lights_on))
     night = replace(night_of(Path(recording), Path(hypnogram), coding), lights_off=off, lights_on=on)
     settings |= {"alpha": alpha, "strategy": strategy}
-    return adapt(model, night, Path(output), wanted_channels(eeg, eog, emg), unit, settings, tensorboard)
+    reading = ReadingOptions(eeg=eeg, eog=eog, emg=emg, unit=unit)
+    return adapt(model, night, Path(output), reading, settings, tensorboard)
 
 
 def check_plugin(name: str, **options: Any) -> None:
-    """Run the checks that every plugin must pass, and raise SleepzooError with how to mend each failure.
+    """Run the checks that every plugin must pass, and raise SleepzooError with how to fix each failure.
 
     Parameters
     ----------

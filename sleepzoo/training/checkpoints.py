@@ -20,6 +20,8 @@ CHECKPOINT = "checkpoint.safetensors"
 CHECKPOINT_FORMAT = 1
 # The metadata entry that holds the TrainingState.
 STATE_KEY = "standing"
+# The entry for the part of the optimizer's state that is not tensors. Older checkpoints have none.
+OPTIMIZER_KEY = "optimizer"
 
 
 @dataclass
@@ -43,25 +45,50 @@ class TrainingState:
     # The sum and count of the losses since the last row of the log.
     running: list[float] = field(default_factory=lambda: [0.0, 0.0])
 
+    @property
+    def validations(self) -> int:
+        """How many there were after the first step."""
+        return sum(row["step"] > 0 for row in self.log)
+
 
 @dataclass(frozen=True)
 class Checkpoint:
     state: TrainingState
     weights: dict[str, Tensor]
     best: dict[str, Tensor]
-    optimizer: dict[int, dict[str, Tensor]]
+    # As in an optimizer's `state_dict()`.
+    optimizer: dict[str, Any]
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    groups = {"weights": checkpoint.weights, "best": checkpoint.best}
-    groups |= {f"optimizer{number}": state for number, state in checkpoint.optimizer.items()}
-    tensors = {f"{group}/{name}": portable(value) for group, each in groups.items() for name, value in each.items()}
+    states = {f"optimizer{number}": state for number, state in checkpoint.optimizer["state"].items()}
+    tensors = {
+        f"{group}/{name}": portable(value)
+        for group, values in ({"weights": checkpoint.weights, "best": checkpoint.best} | states).items()
+        for name, value in values.items()
+        if isinstance(value, Tensor)
+    }
+    # A user's own optimizer may keep counters beside its tensors, and numbers that change in its groups.
+    plain = {
+        "state": {
+            group: {name: value for name, value in values.items() if not isinstance(value, Tensor)}
+            for group, values in states.items()
+        },
+        "groups": [
+            {name: value for name, value in group.items() if type(value) in (int, float)}
+            for group in checkpoint.optimizer["param_groups"]
+        ],
+    }
     metadata = {"format_version": str(CHECKPOINT_FORMAT), STATE_KEY: json.dumps(asdict(checkpoint.state))}
+    try:
+        metadata[OPTIMIZER_KEY] = json.dumps(plain)
+    except TypeError as error:
+        raise SleepzooError(f"A checkpoint can hold only an optimizer's tensors and plain values: {error}.") from error
     write_atomically(path, safetensors.torch.save(tensors, metadata))
 
 
 def load_state(path: Path) -> TrainingState:
-    """A checkpoint's state, without reading its tensors."""
+    """Read a checkpoint's state without its tensors."""
     with _opened(path) as file:
         return TrainingState(**json.loads(file.metadata()[STATE_KEY]))
 
@@ -73,8 +100,11 @@ def load_checkpoint(path: Path) -> Checkpoint:
             group, _, name = key.partition("/")
             groups.setdefault(group, {})[name] = file.get_tensor(key).clone()
         weights, best = groups.pop("weights"), groups.pop("best", {})
-        optimizer = {int(group.removeprefix("optimizer")): state for group, state in groups.items()}
-    return Checkpoint(load_state(path), weights, best, optimizer)
+        plain = json.loads(file.metadata().get(OPTIMIZER_KEY, "{}"))
+        for group, values in plain.get("state", {}).items():
+            groups.setdefault(group, {}).update(values)
+        states = {int(group.removeprefix("optimizer")): state for group, state in groups.items()}
+    return Checkpoint(load_state(path), weights, best, {"state": states, "param_groups": plain.get("groups", [])})
 
 
 @contextmanager

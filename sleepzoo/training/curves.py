@@ -7,7 +7,7 @@ from pathlib import Path
 from accelerate import Accelerator
 
 from sleepzoo.io.outputs import write_output
-from sleepzoo.io.text import write_rows
+from sleepzoo.io.text import table_bytes, write_rows
 from sleepzoo.reports.drawing import as_png, new_figure
 
 Row = dict[str, float]
@@ -17,7 +17,7 @@ Log = list[Row]
 def write_log(folder: Path, log: Log) -> None:
     names = _columns(log) or ["step"]
     rows: list[list[object]] = [[f"{row[name]:.8g}" if name in row else "" for name in names] for row in log]
-    write_output(folder / "log.csv", write_rows([list(names), *rows]))
+    write_output(folder / "log.csv", table_bytes(write_rows([list(names), *rows])))
 
 
 def plot_curves(folder: Path, log: Log) -> None:
@@ -39,19 +39,21 @@ def plot_curves(folder: Path, log: Log) -> None:
 
 
 @contextmanager
-def tracking(accelerator: Accelerator, folder: Path, earlier: Log) -> Iterator[Callable[[Row], None]]:
-    """Yields a function that sends a row of the log to the accelerator's trackers, if it has any."""
-
-    def track(row: Row) -> None:
-        accelerator.log({name: value for name, value in row.items() if name != "step"}, step=int(row["step"]))
-
+def tracking(accelerator: Accelerator, folder: Path, log: Log) -> Iterator[Callable[[], None]]:
+    """Yield a function that sends the log's new rows to the accelerator's trackers, if it has any."""
     events = folder.absolute() / "tensorboard"
-    is_new = not events.exists()
+    # A run may be tracked only from when it is resumed.
+    sent = len(log) if events.exists() else 0
+
+    def track() -> None:
+        nonlocal sent
+        for row in log[sent:]:
+            accelerator.log({name: value for name, value in row.items() if name != "step"}, step=int(row["step"]))
+        sent = len(log)
+
     accelerator.init_trackers(str(events))
     try:
-        # A run may be tracked only from when it is resumed.
-        for row in earlier if is_new else []:
-            track(row)
+        track()
         yield track
     finally:
         # Not `end_training`, which would also disconnect the processes before the next fold.

@@ -12,8 +12,9 @@ from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.stages import UNSCORED
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.networks.torch_model import TorchModel, build_model
-from sleepzoo.signals.channels import Names, wanted_channels
-from sleepzoo.training.night_cache import Preparation, cohort_statistics, prepare_all
+from sleepzoo.signals.options import Names, ReadingOptions
+from sleepzoo.training.night_cache import Preparation, cohort_statistics
+from sleepzoo.training.preparing import prepare_all
 from sleepzoo.training.splits import subjects_of
 from sleepzoo.training.windows import WindowReader
 
@@ -38,7 +39,7 @@ class WindowDataset(Dataset[tuple[Tensor, Tensor, Tensor]]):
         by its training cohort and has seen none yet, it is given the statistics of these nights. So make the
         training set first.
     subjects : sequence of str, optional
-        Keep to these subjects. This is how to split a dataset: windows of one night must not land on both sides.
+        Keep to these subjects. This is how to split a dataset: windows of one night must not be on both sides.
     stride : int, optional
         Epochs between windows. By default they do not overlap.
     trim : {"none", "in-bed", "in-bed+30", "sleep+30"}
@@ -51,6 +52,8 @@ class WindowDataset(Dataset[tuple[Tensor, Tensor, Tensor]]):
         The channels to use, in place of the automatic choice.
     unit : str, optional
         The signals' true unit, whatever the files say.
+    jobs : int, optional
+        How many nights to prepare at once. By default, a large dataset uses one process for each core, up to eight.
 
     Attributes
     ----------
@@ -81,6 +84,7 @@ class WindowDataset(Dataset[tuple[Tensor, Tensor, Tensor]]):
         eog: Names = None,
         emg: Names = None,
         unit: str | None = None,
+        jobs: int | None = None,
     ) -> None:
         if not isinstance(model, TorchModel):
             raise SleepzooError(f"The model must come from sleepzoo.nn.create or restore, and not be {model!r:.40}.")
@@ -91,11 +95,11 @@ class WindowDataset(Dataset[tuple[Tensor, Tensor, Tensor]]):
             nights = only_subjects(nights, subjects)
         if unscored := sum(night.hypnogram is None for night in nights):
             warn(f"{unscored} recording(s) have no hypnogram and are left out.")
-        # A twin measures the nights, so that the caller's model keeps its mode, and the caller its random numbers.
+        # A copy measures the nights, so that the caller's model keeps its mode, and the caller its random numbers.
         with torch.random.fork_rng(devices=[]):
-            twin = build_model(model.architecture, model.options)
-        preparation = Preparation(twin, wanted_channels(eeg, eog, emg), trim, unit, [])
-        prepared = prepare_all([night for night in nights if night.hypnogram], preparation)
+            copy = build_model(model.architecture, model.options)
+        preparation = Preparation(copy, ReadingOptions(eeg=eeg, eog=eog, emg=emg, unit=unit), trim)
+        prepared = prepare_all([night for night in nights if night.hypnogram], preparation, jobs)
         prepared = [night for night in prepared if night.scored]
         if not prepared:
             raise SleepzooError("There is no usable scored night. docs/datasets.md says what a dataset is.")

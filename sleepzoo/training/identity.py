@@ -8,14 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from sleepzoo.domain.errors import SleepzooError, log, warn
+from sleepzoo.io.atomic import PathLike
 from sleepzoo.io.channel_labels import microvolts_per
 from sleepzoo.networks.torch_model import resolve_options
 from sleepzoo.runtime.model import Model
+from sleepzoo.training.checkpoints import CHECKPOINT, load_state
 from sleepzoo.training.night_cache import Prepared
 from sleepzoo.training.plan import Plan
 from sleepzoo.training.splits import Split
 from sleepzoo.zoo.bundle import CONFIG, WEIGHTS, open_bundle
+from sleepzoo.zoo.cache import folder_of
+from sleepzoo.zoo.locating import catalogue_entry
 from sleepzoo.zoo.recipe import Recipe, override, settings_of
+from sleepzoo.zoo.registry import Entry, find_ensemble
+from sleepzoo.zoo.run_folder import RUN_FOLDER
 
 Identity = dict[str, Any]
 
@@ -37,7 +43,7 @@ HASHED = {
 
 
 def identity_of(plan: Plan, split: Split, teachers: Sequence[Model], unit: str | None) -> Identity:
-    # By content and not by cache key, so that a run outlives an upgrade or a move.
+    # By content and not by cache key, so that a run can be resumed after an upgrade or a move.
     def digest(fact: Callable[[Prepared], object]) -> str:
         facts = [[fact(night) for night in nights] for nights in (split.training, split.validation)]
         return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
@@ -49,7 +55,7 @@ def identity_of(plan: Plan, split: Split, teachers: Sequence[Model], unit: str |
         "channels": digest(lambda night: night.leads),
         "stages": digest(lambda night: night.scoring),
         "unit": digest(lambda night: microvolts_per(night.unit or unit or "")),
-        "starting weights": plan.base and plan.base.config.files[WEIGHTS],
+        "starting weights": plan.starting_weights,
         "teachers": [teacher.config.files[WEIGHTS] for teacher in teachers],
         STATED: sorted(plan.stated),
     }
@@ -57,8 +63,27 @@ def identity_of(plan: Plan, split: Split, teachers: Sequence[Model], unit: str |
     return _as_stored(identity)
 
 
+def earlier_identity(output: Path) -> Identity | None:
+    """Read the identity of the run in `output`, if it has written a checkpoint."""
+    paths = (folder / RUN_FOLDER / CHECKPOINT for folder in (output, output / "fold-1"))
+    return next((load_state(path).identity for path in paths if path.is_file()), None)
+
+
+def as_begun(model: PathLike, output: Path) -> PathLike:
+    """Resolve an architecture's bare name to the weights that it meant when the run in `output` began."""
+    earlier = earlier_identity(output)
+    entry = catalogue_entry(model) if earlier and isinstance(model, str) and not find_ensemble(model) else None
+    if not (entry and earlier and model == entry.architecture.name):
+        return model
+    used = {earlier["starting weights"], *earlier["teachers"]}
+    for each in (entry, *(Entry(entry.architecture, weights) for weights in entry.architecture.weights)):
+        if (folder_of(each) / CONFIG).is_file() and open_bundle(folder_of(each)).config.files[WEIGHTS] in used:
+            return each.name
+    return model
+
+
 def with_earlier_defaults(plan: Plan, earlier: Identity) -> Plan:
-    """A run goes on with the defaults that it began with, even if an upgrade has changed the plugin's."""
+    """Keep the defaults that a run began with, even if an upgrade has changed the plugin's."""
     if earlier.get("architecture") != plan.architecture.name:
         return plan
     stated = plan.stated | set(earlier.get(STATED, ()))
@@ -66,7 +91,11 @@ def with_earlier_defaults(plan: Plan, earlier: Identity) -> Plan:
     settings = {
         name: then[name]
         for name, value in _as_stored(settings_of(plan.recipe)).items()
-        if name not in stated and name not in LENGTHS and then[name] != value
+        if name not in stated
+        and name not in LENGTHS
+        and then[name] != value
+        # A plugin's own optimizer is stored only by name, so it cannot be brought back.
+        and not (name == "optimizer" and "(" in then[name])
     }
     options = {
         name: earlier["options"][name]
@@ -93,7 +122,7 @@ def require_same_run(earlier: Identity, now: Identity, plan: Plan, split: Split,
         elif name != STATED and (was := earlier.get(name, defaults.get(name, value))) != value:
             changes.append(HASHED.get(name) or f"{name} (it was {was})")
     if "data" in changes:
-        # Other nights have other channels and stages too, which is no news.
+        # Other nights have other channels and stages too, so those need not be listed.
         changes = [each for each in changes if each not in (HASHED["channels"], HASHED["stages"], HASHED["unit"])]
     elif "channels" not in earlier and _card_names_other_channels(folder, split):
         changes.append(HASHED["channels"])
@@ -110,7 +139,7 @@ def require_same_run(earlier: Identity, now: Identity, plan: Plan, split: Split,
 
 
 def _card_names_other_channels(folder: Path, split: Split) -> bool:
-    """For a checkpoint that does not record its channels, the bundle beside it may."""
+    """Check the bundle's channels, for a checkpoint that does not record its own."""
     if not (folder / CONFIG).is_file():
         return False
     named = open_bundle(folder).config.about.derivations
@@ -118,5 +147,5 @@ def _card_names_other_channels(folder: Path, split: Split) -> bool:
 
 
 def _as_stored(values: dict[str, Any]) -> dict[str, Any]:
-    """Tuples come back from a checkpoint as lists."""
+    """Turn tuples into lists, as a checkpoint does."""
     return json.loads(json.dumps(values))

@@ -1,9 +1,10 @@
 """The one training loop, for every plugin and any number of processes."""
 
 import math
+import signal
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -20,17 +21,17 @@ from sleepzoo.runtime.model import Model
 from sleepzoo.training.checkpoints import CHECKPOINT, Checkpoint, TrainingState, load_checkpoint, save_checkpoint
 from sleepzoo.training.curves import tracking, write_log
 from sleepzoo.training.identity import Identity
-from sleepzoo.training.night_cache import Prepared
+from sleepzoo.training.night_cache import Prepared, cohort_statistics
 from sleepzoo.training.optimization import freeze, keep_recurrent_layers_in_fp32, make_optimizer, schedule_factor
 from sleepzoo.training.sampling import Sampler
+from sleepzoo.training.schedule import Schedule
 from sleepzoo.training.splits import Split, subjects_of
+from sleepzoo.training.stopping import StopRequest, postponing_signals
 from sleepzoo.training.validation import Scores, Validator
 from sleepzoo.training.windows import BalancedWindows, Batch
 from sleepzoo.zoo.recipe import Recipe
 
-SECONDS_BETWEEN_SAVES = 60
-# For a recipe that does not say how often to validate.
-VALIDATIONS_IN_A_RUN = 20
+SECONDS_BETWEEN_SAVES = 120
 
 
 class Trainer:
@@ -56,70 +57,105 @@ class Trainer:
         self._peak_rates = [group["lr"] for group in self._optimizer.param_groups]
         self._objective: Objective = (recipe.objective or Objective)()
         self._class_weights = torch.tensor(recipe.class_weights, dtype=torch.float32, device=accelerator.device)
-
-        self._sampler = Sampler(
-            split.training, torch_model, recipe, teachers, accelerator.process_index, accelerator.num_processes
-        )
-        steps_in_a_pass = len(self._sampler.windows) / recipe.batch_size
-        self._steps = recipe.steps or max(math.ceil(recipe.passes * steps_in_a_pass), 1)
-        self._steps_between_validations = recipe.validate_every or math.ceil(recipe.validate_passes * steps_in_a_pass)
-        if not (self._steps_between_validations or recipe.minutes):
-            self._steps_between_validations = max(self._steps // VALIDATIONS_IN_A_RUN, 1)
-        if recipe.balance and (recipe.augment or recipe.compose):
-            warn("The setting balance has no effect beside augment or compose, which draw their own windows.")
-        elif recipe.balance:
-            self._sampler.windows = BalancedWindows(split.training, torch_model, bool(teachers))
+        self._cohort = torch.tensor(cohort_statistics(split.training), dtype=torch.float32)
 
         self._validator = self._validator_of(split.validation)
         watched = _comparable_nights(split, recipe.seed) if self._objective.listens else []
         self._training_validator = self._validator_of(watched)
+        self._sampler = Sampler(
+            split.training, torch_model, recipe, teachers, accelerator.process_index, accelerator.num_processes
+        )
+        validated = sum(len(each) for each in (self._validator, self._training_validator) if each)
+        self.schedule = Schedule(recipe, len(self._sampler.windows), validated)
+        if recipe.balance and (recipe.augment or recipe.compose):
+            warn("The setting balance has no effect beside augment or compose, which draw their own windows.")
+        elif recipe.balance:
+            self._sampler.windows = BalancedWindows(split.training, torch_model, bool(teachers))
+        self._stop = StopRequest()
         # Why an objective that listens never changed the loss, once the run is over. Empty if it did.
         self.idle_objective = ""
 
-    def fit(self, identity: Identity) -> TrainingState:
-        """Train, or go on training, and leave the weights to keep in the torch_model."""
+    def fit(self, identity: Identity, is_trained: bool = False) -> TrainingState:
+        """Train or resume, and leave the weights to keep in the model. Those of a trained model compete too."""
         self._state, self._best = TrainingState(identity), dict[str, Tensor]()
         if (self.folder / CHECKPOINT).exists():
             self._resume(load_checkpoint(self.folder / CHECKPOINT))
         else:
-            self._inform_objective()
-            self._save()
-        if foreseen := self._why_objective_is_idle(self._validations_planned()):
+            self._begin(is_trained)
+        if self.schedule.departure:
+            log.info(f"{self.schedule.departure} For the recipe's own spacing, give --set validation_limit=1.")
+        if foreseen := self._why_objective_is_idle(self.schedule.validations_planned(self._state)):
             warn(foreseen)
-        self._train_to_the_end()
+        with postponing_signals() as self._stop:
+            self._train()
         if self._done() < 1:
             log.info(f"Stopped early: {self._state.stale} validations brought no improvement.")
         # The last validation is followed by no step, so it changes nothing.
-        self.idle_objective = self._why_objective_is_idle(len(self._state.log) - 1)
+        self.idle_objective = self._why_objective_is_idle(self._state.validations - 1)
         if self.idle_objective and not foreseen:
             warn(self.idle_objective)
         if self._best:
             self.torch_model.modules.load_state_dict(self._best)
         return self._state
 
-    def _train_to_the_end(self) -> None:
-        with progress("Training", 1.0) as advance, tracking(self.accelerator, self.folder, self._state.log) as track:
-            advance(self._done())
-            while not self._is_over():
-                done_before = self._done()
-                with self._on_the_clock():
-                    self._step()
-                if self._validation_is_due(done_before):
-                    with self._on_the_clock():
-                        self._validate()
-                    self._save()
-                    track(self._state.log[-1])
-                elif self._state.seconds - self._saved_at > SECONDS_BETWEEN_SAVES:
-                    self._save()
-                advance(self._done() - done_before, self._note())
+    def _begin(self, is_trained: bool) -> None:
+        front = self.torch_model.preprocessing
+        # Starting weights compete with the cohort statistics that they were trained with, if they have them.
+        if not (is_trained and front.cohort.any()):
+            front.cohort[0] = self._cohort
+        if is_trained and self._validator and (self.recipe.keep != "last" or not self.schedule.steps):
+            scores = self._validator.run()
+            self._require_finite(math.isfinite(scores.losses[-1]), "validation loss is")
+            self._state.log.append({"step": 0, "seconds": 0.0} | self._columns_of(scores))
+            self._keep_if_best(scores)
+            log.info(f"Validation accuracy of the starting weights: {scores.accuracy:.3f}.")
+        if self.schedule.steps:
+            front.cohort[0] = self._cohort
+        if self._training_validator and self._validator:
+            self._inform_objective(self._training_validator.run(), self._validator.run())
+        self._save()
 
-    def _step(self) -> None:
+    def _train(self) -> None:
+        """Go on until the run is over or a signal stops it, and then write a checkpoint."""
+        state, schedule, stopped = self._state, self.schedule, False
+        with (
+            progress("Training", 1.0) as advance,
+            tracking(self.accelerator, self.folder, state.log) as track,
+            closing(self._sampler.batches(state.step, schedule.steps)) as batches,
+        ):
+            advance(self._done())
+            while not stopped and ((is_due := schedule.validation_is_due(state)) or not schedule.is_over(state)):
+                done_before = self._done()
+                with self._timed():
+                    if is_due:
+                        self._validate()
+                    else:
+                        self._step(batches)
+                advance(self._done() - done_before, self._note())
+                stopped = self._must_stop()
+                if state.seconds - self._saved_at > SECONDS_BETWEEN_SAVES:
+                    self._save(track)
+            if state.seconds > self._saved_at or stopped:
+                self._save(track)
+        if stopped:
+            # torchrun ends every process when one exits, so none may exit before the first has saved.
+            self.accelerator.wait_for_everyone()
+            log.warning(f"Stopped at step {state.step:,}, with a checkpoint. Repeat the command to resume.")
+
+    def _must_stop(self) -> bool:
+        """Agree with the other processes, since a signal may reach only one of them."""
+        if self._mean_over_processes(float(self._stop.number)):
+            self._stop.number = self._stop.number or signal.SIGTERM
+            return True
+        return False
+
+    def _step(self, batches: Iterator[Batch]) -> None:
         state, recipe, accelerator = self._state, self.recipe, self.accelerator
-        # Dropout follows from the step alone, as the batch does, so that a resumed run is the unbroken one.
+        # Dropout follows from the step alone, as the batch does, so that resuming does not change the result.
         seed = np.random.SeedSequence([recipe.seed, state.step, accelerator.process_index]).generate_state(1)[0]
         torch.manual_seed(int(seed))
         waited_before = self._sampler.waited
-        batch = self._sampler(state.step)
+        batch = next(batches)
         state.waited += self._sampler.waited - waited_before
 
         self._network.train()
@@ -131,9 +167,10 @@ class Trainer:
         accelerator.backward(loss)
         if recipe.clip:
             accelerator.clip_grad_norm_(self._network.parameters(), recipe.clip)
+        # The rate at the middle of the step, so that neither the first nor the last is zero.
+        factor = schedule_factor(recipe, self._done() + 0.5 / self.schedule.steps)
         for group, peak in zip(self._optimizer.param_groups, self._peak_rates, strict=True):
-            # The rate at the middle of the step, so that neither the first nor the last is zero.
-            group["lr"] = peak * schedule_factor(recipe, self._done() + 0.5 / self._steps)
+            group["lr"] = peak * factor
         self._optimizer.step()
         self._optimizer.zero_grad()
 
@@ -150,31 +187,26 @@ class Trainer:
         counted = (targets.sum(-1) > 0).sum().item()
         return loss * (counted / (self._mean_over_processes(float(counted)) or 1))
 
-    def _validation_is_due(self, done_before: float) -> bool:
-        if self._done() >= 1:
-            return True
-        if self._steps_between_validations:
-            return self._state.step % self._steps_between_validations == 0
-        # With a time budget the number of steps is not known, so the run is divided by how much of it has passed.
-        return int(done_before * VALIDATIONS_IN_A_RUN) < int(self._done() * VALIDATIONS_IN_A_RUN)
-
     def _validate(self) -> None:
         state = self._state
         total, count = state.running
-        state.running = [0.0, 0.0]
-        row = {
-            "step": state.step,
-            "seconds": state.seconds,
-            "loss": total / count,
-            "learning_rate": self._optimizer.param_groups[0]["lr"],
-        }
+        rate = max(group["lr"] for group in self._optimizer.param_groups)
+        row = {"step": state.step, "seconds": state.seconds, "loss": total / count, "learning_rate": rate}
         if self._validator:
-            scores = self._validator.run()
+            scores = self._validator.run(self._stop)
+            on_training = self._training_validator.run(self._stop) if self._training_validator else None
+            # A signal cuts a validation short. It is then still due when the run resumes.
+            if self._must_stop():
+                return
             self._require_finite(math.isfinite(scores.losses[-1]), "validation loss is")
             row |= self._columns_of(scores)
-            self._inform_objective(scores)
+            if on_training:
+                self._inform_objective(on_training, scores)
             self._keep_if_best(scores)
+        state.running = [0.0, 0.0]
         state.log.append(row | self._objective.report())
+        if self.accelerator.is_main_process:
+            write_log(self.folder, state.log)
 
     def _columns_of(self, scores: Scores) -> dict[str, float]:
         columns = {
@@ -202,24 +234,13 @@ class Trainer:
     def _validator_of(self, nights: Sequence[Prepared]) -> Validator | None:
         return Validator(nights, self.torch_model, self.accelerator, self.recipe.batch_size) if nights else None
 
-    def _inform_objective(self, validation: Scores | None = None) -> None:
-        if self._training_validator and self._validator:
-            sizes = len(self._training_validator), len(self._validator)
-            validation = validation or self._validator.run()
-            self._objective.hear(self._training_validator.run().losses, validation.losses, sizes)
-
-    def _validations_planned(self) -> int:
-        """The most validations that a step will follow. Time or patience may end the run sooner."""
-        every, state = self._steps_between_validations, self._state
-        if not every:
-            return VALIDATIONS_IN_A_RUN - 1
-        if state.step >= self._steps:
-            return len(state.log) - 1
-        return len(state.log) + (self._steps - 1) // every - state.step // every
+    def _inform_objective(self, training: Scores, validation: Scores) -> None:
+        sizes = len(self._training_validator or ()), len(self._validator or ())
+        self._objective.hear(training.losses, validation.losses, sizes)
 
     def _why_objective_is_idle(self, validations: int) -> str:
         objective = self._objective
-        if not objective.listens:
+        if not (objective.listens and self.schedule.steps):
             return ""
         if not (self._training_validator and self._validator):
             return (
@@ -233,7 +254,7 @@ class Trainer:
             )
         return ""
 
-    def _save(self) -> None:
+    def _save(self, track: Callable[[], None] = lambda: None) -> None:
         state, weights = self._state, self.torch_model.state()
         self._require_finite(all(bool(each.isfinite().all()) for each in weights.values()), "weights are")
         self._saved_at = state.seconds
@@ -241,36 +262,37 @@ class Trainer:
             return
         state.objective = self._objective.state
         state.scaler = self.accelerator.scaler.state_dict() if self.accelerator.scaler else {}
-        checkpoint = Checkpoint(state, weights, self._best, self._optimizer.state_dict()["state"])
-        save_checkpoint(self.folder / CHECKPOINT, checkpoint)
+        save_checkpoint(self.folder / CHECKPOINT, Checkpoint(state, weights, self._best, self._optimizer.state_dict()))
         write_log(self.folder, state.log)
+        # Only rows that are saved go to TensorBoard, or a killed run would send some twice.
+        track()
 
     def _resume(self, checkpoint: Checkpoint) -> None:
         # An older checkpoint's identity says less than this run's, which has been checked against it.
         checkpoint.state.identity = self._state.identity
         self._state, self._best, self._saved_at = checkpoint.state, checkpoint.best, checkpoint.state.seconds
         self.torch_model.modules.load_state_dict(checkpoint.weights)
+        # A run of no steps kept the starting weights' cohort statistics, and may now be given some steps.
+        if self.schedule.steps and not self._state.step:
+            self.torch_model.preprocessing.cohort[0] = self._cohort
         groups = self._optimizer.state_dict()["param_groups"]
-        self._optimizer.load_state_dict({"state": checkpoint.optimizer, "param_groups": groups})
+        for group, stored in zip(groups, checkpoint.optimizer["param_groups"], strict=False):
+            group |= stored
+        self._optimizer.load_state_dict({"state": checkpoint.optimizer["state"], "param_groups": groups})
         self._objective.state = checkpoint.state.objective
         if self.accelerator.scaler and checkpoint.state.scaler:
             self.accelerator.scaler.load_state_dict(checkpoint.state.scaler)
         log.info(f"Resuming from step {self._state.step}.")
 
     @contextmanager
-    def _on_the_clock(self) -> Iterator[None]:
-        began = time.monotonic()
+    def _timed(self) -> Iterator[None]:
+        began = time.perf_counter()
         yield
         # Every process must see the same clock, or they would stop at different steps.
-        self._state.seconds += self._mean_over_processes(time.monotonic() - began)
+        self._state.seconds += self._mean_over_processes(time.perf_counter() - began)
 
     def _done(self) -> float:
-        """The share of the run that has passed, in steps or in time, whichever is further."""
-        by_time = self._state.seconds / (60 * self.recipe.minutes) if self.recipe.minutes else 0.0
-        return min(max(self._state.step / self._steps, by_time), 1.0)
-
-    def _is_over(self) -> bool:
-        return self._done() >= 1 or 0 < self.recipe.patience <= self._state.stale
+        return self.schedule.done(self._state.step, self._state.seconds)
 
     def _mean_over_processes(self, value: float) -> float:
         if self.accelerator.num_processes == 1:
@@ -294,7 +316,7 @@ class Trainer:
 
 
 def _comparable_nights(split: Split, seed: int) -> list[Prepared]:
-    """The nights of as many training subjects as validate, so that the two losses can be compared."""
+    """Choose the nights of as many training subjects as validate, so that the two losses can be compared."""
     scored = [night for night in split.training if night.scored]
     shuffled = np.random.default_rng(seed).permutation(subjects_of(scored))
     chosen = set(shuffled[: len(subjects_of(split.validation))].tolist())

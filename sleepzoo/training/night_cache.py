@@ -1,38 +1,39 @@
 """The night cache: each night is resampled once, kept on disk, and mapped when a window is needed."""
 
-import errno
 import hashlib
 import io
 import json
 import mmap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sleepzoo.datasets.nights import Night, check_trim, open_night
-from sleepzoo.domain.errors import SleepzooError, collecting_warnings, quiet, warn
-from sleepzoo.domain.hypnogram import model_labelled
+from sleepzoo.datasets.nights import Night, open_night
+from sleepzoo.domain.errors import SleepzooError, collecting_warnings, quiet
+from sleepzoo.domain.hypnogram import Hypnogram, model_labelled
 from sleepzoo.domain.simulation import probe
 from sleepzoo.domain.stages import UNSCORED
-from sleepzoo.io.atomic import WriteError, sha256, write_atomically
-from sleepzoo.io.recordings import companions, open_recording
+from sleepzoo.evaluation.fingerprints import fingerprint
+from sleepzoo.io.atomic import sha256, write_atomically
+from sleepzoo.io.recordings import companions
 from sleepzoo.networks.torch_model import TorchModel
 from sleepzoo.networks.tracing import eager_pipeline
-from sleepzoo.progress import progress
 from sleepzoo.runtime.model import Model
 from sleepzoo.runtime.pipeline import mean_measures
-from sleepzoo.runtime.staging import stage_with
+from sleepzoo.runtime.staging import stage_recording
 from sleepzoo.signals.channels import eeg_labels
 from sleepzoo.signals.loading import Loader, usable_in_all
+from sleepzoo.signals.options import ReadingOptions
+from sleepzoo.signals.strategies import ChannelStrategy
 from sleepzoo.version import __version__
 from sleepzoo.zoo.cache import home, make_once
 
-LAYOUT_VERSION = 2
+LAYOUT_VERSION = 3
 WAVEFORM = "waveform.f32"
 
 
@@ -58,19 +59,22 @@ class Prepared:
     # The unit that a manifest states for this night.
     unit: str | None = None
     recording: Path | None = None
+    # It lets `evaluate` recognise the recording under another name.
+    fingerprint: str = ""
 
     def array(self, name: str) -> np.ndarray:
-        """`codes`, `usable`, `night` (the statistics) or `teacher`."""
+        """Read `codes`, `usable`, `night` (the statistics) or `teacher`."""
         return _small_array(self.folder, name)
 
     def waveform(self) -> np.ndarray:
-        """[channels, samples], mapped until the array is dropped."""
+        """Map [channels, samples] into memory, until the array is deleted."""
         with open(f"{self.folder}/{WAVEFORM}", "rb") as file:
             mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         return np.frombuffer(mapped, "<f4").reshape(len(self.array("night")), -1)
 
 
-@lru_cache(maxsize=2048)
+# Three arrays of about 1 kB for each of 10,000 nights. Reading them again would take longer than reading the window.
+@lru_cache(maxsize=2**15)
 def _small_array(folder: Path, name: str) -> np.ndarray:
     return np.load(folder / f"{name}.npy")
 
@@ -80,10 +84,9 @@ class Preparation:
     """Everything that decides what a prepared night holds."""
 
     torch_model: TorchModel
-    wanted: Mapping[str, Sequence[str]]
-    trim: str
-    unit: str | None
-    teachers: Sequence[Model]
+    reading: ReadingOptions = field(default_factory=ReadingOptions)
+    trim: str = "none"
+    teachers: Sequence[Model] = ()
     # Each of a recording's EEG derivations becomes a night of its own.
     every_derivation: bool = False
 
@@ -95,65 +98,53 @@ class Preparation:
         parts = [type(module).__qualname__ for module in self.torch_model.preprocessing.modules()]
         return " ".join([*parts, *(f"{value:.3g}" for value in features["measures"].ravel().round(3))])
 
-    def key(self, night: Night, content: str) -> str:
+    def folder_for(self, night: Night) -> Path:
         facts = [
             [LAYOUT_VERSION, __version__, self._behaviour],
             [self.torch_model.architecture.rate, self.torch_model.options["channels"], self.every_derivation],
-            [dict(self.wanted), self.trim, self.unit, night.coding, night.layout, night.settings],
+            [self.reading.channels, self.trim, self.reading.unit, night.coding, night.layout, night.settings],
             [teacher.digest for teacher in self.teachers],
-            [content, night.lights and _content_hash(night.lights)],
+            [_file_hash(path) for path in (*_files_of(night), night.hypnogram, night.lights) if path],
         ]
-        return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
+        return cache_folder() / hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
+
+    def open(self, night: Night) -> tuple[Loader, Hypnogram]:
+        loader, scoring = open_night(night, self.trim, self.reading)
+        if self.every_derivation and not loader.options.eeg:
+            loader = loader.with_channels(eeg=eeg_labels(loader.recording))
+        return loader, scoring
+
+    def is_known(self, night: Night) -> bool:
+        """Say whether a night is in the cache, without reading its files. A file that was moved counts as new."""
+        with suppress(SleepzooError, OSError):
+            return _hash_note(night.recording).is_file() and self.folder_for(night).is_dir()
+        return False
 
 
-def prepare_all(nights: Sequence[Night], preparation: Preparation, whole: Sequence[Night] = ()) -> list[Prepared]:
-    """`whole` is the dataset, where `nights` are only one process's share of it."""
-    check_trim(whole or nights, preparation.trim)
-    prepared, owners = [], dict[Path, Night]()
-    with progress("Preparing nights", len(nights)) as advance:
-        for night in nights:
-            try:
-                with quiet(len(nights) > 1):
-                    found = prepare(night, preparation)
-            except WriteError as error:
-                raise _cache_error(error) from error
-            except (SleepzooError, OSError) as error:
-                warn(f"Skipping {night.recording}: {error}")
-                found = []
-            # A copy under another subject's name would leak across the split.
-            if found and (first := owners.setdefault(found[0].folder, night)) is not night:
-                warn(f"Skipping {night.recording}: it is a copy of {first.recording}.")
-                found = []
-            prepared += found
-            advance()
-    return prepared
+def cache_folder() -> Path:
+    return home() / "nights"
 
 
 def prepare(night: Night, preparation: Preparation) -> list[Prepared]:
-    # Stored checkpoints know a night by this hash, which takes in a table of lights only if that is a CSV file.
-    lights = night.lights if night.lights and night.lights.suffix.lower() == ".csv" else None
-    sources = (*companions(night.recording), night.hypnogram, lights)
-    content = hashlib.sha256("".join(_content_hash(path) for path in sources if path).encode()).hexdigest()[:32]
-    folder = home() / "nights" / preparation.key(night, content)
+    """Find a night in the cache, or put it there. It gives one entry for each set of channels."""
+    folder = preparation.folder_for(night)
     make_once(folder, partial(_write, night, preparation), Path.is_dir)
-    known: dict[str, Any] = {"content": content, "unit": night.unit, "recording": night.recording}
+    known: dict[str, Any] = {"content": _content_of(night), "unit": night.unit, "recording": night.recording}
     return [
         Prepared(folder / str(number), night.subject, **known, **entry)
         for number, entry in enumerate(json.loads((folder / "index.json").read_text()))
     ]
 
 
-def channels_in(
-    nights: Sequence[Night], channels: Sequence[str], wanted: Mapping[str, Sequence[str]], rate: int, unit: str | None
-) -> list[str]:
-    """Those of a model's channels that the first readable night has."""
+def channels_in(nights: Sequence[Night], channels: Sequence[str], reading: ReadingOptions, rate: int) -> list[str]:
+    """List those of a model's channels that the first readable night has."""
     with quiet(), collecting_warnings():
         for night in nights:
             present = []
             for channel in channels:
                 with suppress(SleepzooError, OSError):
-                    loader = Loader(open_recording(night.recording), night.unit or unit)
-                    loader.channel_sets([channel], False, night.wanted(wanted), rate)
+                    loader = Loader(night.open(), reading.overridden_by(night.options))
+                    loader.choose(ChannelStrategy([channel]), rate)
                     present.append(channel)
             if present:
                 return present
@@ -161,7 +152,7 @@ def channels_in(
 
 
 def cohort_statistics(nights: Sequence[Prepared]) -> np.ndarray:
-    """The mean of the nights' statistics, each weighted by its length."""
+    """Average the nights' statistics, each weighted by its length."""
     total = sum(night.array("night").astype(float) * night.epochs for night in nights)
     return np.asarray(total / sum(night.epochs for night in nights))
 
@@ -184,15 +175,12 @@ def _write(night: Night, preparation: Preparation, folder: Path) -> None:
 
 
 def _read(night: Night, preparation: Preparation) -> Iterator[tuple[dict[str, Any], np.ndarray, dict[str, np.ndarray]]]:
-    """For each set of channels: its entry in the index, its waveform, and its small arrays."""
-    torch_model, wanted = preparation.torch_model, night.wanted(preparation.wanted)
+    """Yield, for each set of channels, its entry in the index, its waveform, and its small arrays."""
+    torch_model = preparation.torch_model
     try:
-        loader, scoring = open_night(night, preparation.trim, preparation.unit)
-        if preparation.every_derivation and "eeg" not in wanted:
-            wanted["eeg"] = eeg_labels(loader.recording)
-        channel_sets = loader.channel_sets(
-            torch_model.options["channels"], False, wanted, torch_model.architecture.rate
-        )
+        loader, scoring = preparation.open(night)
+        channel_sets = loader.signals(ChannelStrategy(torch_model.options["channels"]), torch_model.architecture.rate)
+        marks = fingerprint(night.open())
     except OSError as error:
         # From here an OSError would be taken for the cache's fault, and stop the whole run.
         raise SleepzooError(f"it cannot be read: {error.strerror or error}.") from error
@@ -209,7 +197,7 @@ def _read(night: Night, preparation: Preparation) -> Iterator[tuple[dict[str, An
         }
         if preparation.teachers:
             same_eeg = {"eeg": [signals[0].lead.name]} if signals[0].lead.kind == "eeg" else {}
-            arrays["teacher"] = _teach(loader, preparation.teachers, wanted | same_eeg)
+            arrays["teacher"] = _teach(loader.with_channels(**same_eeg), preparation.teachers)
         scored = arrays["codes"] != UNSCORED
         entry = {
             "epochs": len(usable),
@@ -219,33 +207,38 @@ def _read(night: Night, preparation: Preparation) -> Iterator[tuple[dict[str, An
             "leads": [signal.lead.name for signal in signals],
             "scoring": hashlib.sha256(codes.astype(np.int8).tobytes()).hexdigest()[:32],
             "model_labelled": int((scored & unchecked).sum()),
+            "fingerprint": marks,
         }
         yield entry, waveform, arrays
 
 
-def _cache_error(error: WriteError) -> WriteError:
-    cause, cache = error.__cause__, home() / "nights"
-    way_out = "Set SLEEPZOO_HOME to a folder on another disk"
-    if isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT):
-        return WriteError(
-            f"The disk is full under the night cache, {cache}: {cause.strerror}. A night takes about 12 MB for each "
-            f"channel. {way_out}, or free some space, and repeat the command. The cache is safe to delete."
-        )
-    return WriteError(f"The night cache, {cache}, cannot be written. {error} {way_out}.")
-
-
-def _teach(loader: Loader, teachers: Sequence[Model], wanted: Mapping[str, Sequence[str]]) -> np.ndarray:
-    """What `stage` gives with these models, and zeros where it gives nothing."""
+def _teach(loader: Loader, teachers: Sequence[Model]) -> np.ndarray:
+    """Stage with the teachers as `stage` does, with zeros where it gives no answer."""
     # Its advice is for someone who stages one night.
     with quiet(), collecting_warnings():
-        return np.nan_to_num(np.asarray(stage_with(loader, teachers, wanted).probabilities, np.float32))
+        return np.nan_to_num(np.asarray(stage_recording(loader, teachers).probabilities, np.float32))
 
 
-def _content_hash(path: Path) -> str:
-    """A file's SHA-256, remembered for as long as the file is untouched: a cohort is hundreds of gigabytes."""
+def _files_of(night: Night) -> list[Path]:
+    return [path for part in (night.recording, *night.later_parts) for path in companions(part)]
+
+
+def _content_of(night: Night) -> str:
+    """Hash a night's samples and scoring. Stored checkpoints know a night by this hash, so its rule must not change."""
+    lights = night.lights if night.lights and night.lights.suffix.lower() == ".csv" else None
+    samples = (path for path in _files_of(night) if path == night.recording or path.suffix not in (".vmrk", ".tsv"))
+    hashes = (_file_hash(path) for path in (*samples, night.hypnogram, lights) if path)
+    return hashlib.sha256("".join(hashes).encode()).hexdigest()[:32]
+
+
+def _file_hash(path: Path) -> str:
+    """Compute a file's SHA-256 once, and remember it until the file changes: a cohort is hundreds of gigabytes."""
+    if not (note := _hash_note(path)).is_file():
+        write_atomically(note, sha256(path))
+    return note.read_text()
+
+
+def _hash_note(path: Path) -> Path:
     status = path.stat()
     identity = f"{path.resolve()}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
-    memo = home() / "nights" / "hashes" / hashlib.sha256(identity.encode(errors="replace")).hexdigest()
-    if not memo.is_file():
-        write_atomically(memo, sha256(path))
-    return memo.read_text()
+    return cache_folder() / "hashes" / hashlib.sha256(identity.encode(errors="replace")).hexdigest()

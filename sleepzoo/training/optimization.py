@@ -11,6 +11,7 @@ from torch import nn
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.networks.torch_model import TorchModel
+from sleepzoo.training.processes import device_type
 from sleepzoo.zoo.recipe import Recipe
 
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
@@ -25,7 +26,7 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
 
 
 def freeze(torch_model: TorchModel, strategy: str) -> list[nn.Module]:
-    """Leave only the strategy's parts trainable. Gives the modules that must stay in evaluation mode."""
+    """Leave only the strategy's parts trainable. Return the modules that must stay in evaluation mode."""
     network = torch_model.network
     network.requires_grad_(True)
     if strategy == "all":
@@ -38,7 +39,7 @@ def freeze(torch_model: TorchModel, strategy: str) -> list[nn.Module]:
     live = tuple(f"{name}." for part in strategy.split("+") for name in network.parts[part])
     for name, parameter in network.named_parameters():
         parameter.requires_grad_(f"{name}.".startswith(live))
-    # Frozen means frozen: batch normalisation must not go on learning its statistics.
+    # In a frozen part, batch normalisation must not update its statistics either.
     return [
         module
         for module in network.modules()
@@ -81,23 +82,24 @@ def schedule_factor(recipe: Recipe, done: float) -> float:
 
 
 def mixed_precision(recipe: Recipe) -> str:
-    """Accelerate's name for the precision. bf16 is chosen only where the hardware computes in it."""
-    if recipe.precision == "fp16" and not torch.cuda.is_available():
+    """Give Accelerate's name for the precision. bf16 is chosen only where the hardware computes in it."""
+    device = device_type()
+    if recipe.precision == "fp16" and device != "cuda":
         raise SleepzooError("fp16 needs a CUDA GPU. Use bf16 or fp32.")
     if recipe.precision != "auto":
         return recipe.precision.replace("fp32", "no")
-    if torch.cuda.is_available():
+    if device == "cuda":
         return "bf16" if torch.cuda.is_bf16_supported(including_emulation=False) else "no"
-    return "bf16" if getattr(torch.cpu, "_is_avx512_bf16_supported", bool)() else "no"
+    return "bf16" if device == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)() else "no"
 
 
 def keep_recurrent_layers_in_fp32(network: nn.Module, device: torch.device) -> None:
-    """Under CUDA's bf16 autocast, cuDNN's recurrent layers compute in fp16, and no loss scaler guards them."""
+    """Avoid underflow: under CUDA's bf16 autocast, cuDNN's recurrent layers compute in fp16 with no loss scaler."""
     for module in network.modules():
         if isinstance(module, nn.RNNBase | nn.RNNCellBase):
             module.forward = partial(_without_autocast, module.forward, device.type)
 
 
-def _without_autocast(forward: Callable[..., Any], device_type: str, *inputs: Any, **named: Any) -> Any:
-    with torch.autocast(device_type, enabled=False):
+def _without_autocast(forward: Callable[..., Any], device: str, *inputs: Any, **named: Any) -> Any:
+    with torch.autocast(device, enabled=False):
         return forward(*convert_to_fp32(inputs), **convert_to_fp32(named))

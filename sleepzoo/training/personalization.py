@@ -4,21 +4,23 @@ Their KL-regularised loss equals cross-entropy against (1 − α)·label + α·s
 distillation from the starting weights, in the one training loop.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sleepzoo.datasets.nights import Night, open_night
+from sleepzoo.datasets.nights import Night, check_trim, open_night
 from sleepzoo.domain.errors import SleepzooError, log, warn
 from sleepzoo.domain.hypnogram import model_labelled
 from sleepzoo.domain.stages import UNSCORED
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.networks.torch_model import bundle_of
 from sleepzoo.runtime.model import Model
-from sleepzoo.runtime.staging import stage_with
+from sleepzoo.runtime.staging import stage_recording
+from sleepzoo.signals.options import ReadingOptions
+from sleepzoo.training.identity import as_begun
 from sleepzoo.training.plan import Plan, make_plan
 from sleepzoo.training.provenance import Credits
 from sleepzoo.training.runs import Run
@@ -47,24 +49,26 @@ def adapt(
     model: PathLike,
     night: Night,
     output: Path,
-    wanted: Mapping[str, Sequence[str]],
-    unit: str | None,
+    reading: ReadingOptions,
     settings: Mapping[str, Any],
     tensorboard: bool = False,
 ) -> Path:
-    bundle = bundle_of(model, "Personalization")
+    bundle = bundle_of(as_begun(model, output), "Personalization")
     plan, source = personal_plan(bundle, settings), Model(bundle.folder)
-    if plan.recipe.trim.startswith("in-bed") and not night.layout.startswith("sleep-edf") and not night.lights_off:
-        raise SleepzooError(f"Trimming to {plan.recipe.trim} needs --lights-off. Or trim with sleep+30.")
-    # The advice is on the very epochs that are adapted on.
-    loader, scoring = open_night(night, plan.recipe.trim, unit)
-    codes, staged = scoring.codes, stage_with(loader, [source], wanted).codes
+    if plan.recipe.trim.startswith("in-bed") and not night.layout.startswith("sleep-edf"):
+        try:
+            check_trim([night], plan.recipe.trim)
+        except SleepzooError as error:
+            raise SleepzooError(f"Trimming to {plan.recipe.trim} needs --lights-off. Or trim with sleep+30.") from error
+    # The advice is on exactly the epochs that are adapted on.
+    loader, scoring = open_night(night, plan.recipe.trim, reading)
+    codes, staged = scoring.codes, stage_recording(loader, [source]).codes
     counted = (codes != UNSCORED) & (staged != UNSCORED)
     if not counted.any():
         raise SleepzooError(f"{night.hypnogram} scores no epoch that has a usable signal.")
     _advise(night, (codes == staged)[counted], model_labelled(scoring)[counted])
     teachers = [source] if plan.recipe.alpha else []
-    Run(plan, output, CREDITS, teachers, wanted, unit, tensorboard=tensorboard).execute([night])
+    Run(plan, output, CREDITS, teachers, reading, tensorboard=tensorboard).execute([night])
     return output
 
 
@@ -87,7 +91,7 @@ def advice(accuracy: float) -> str:
 
 
 def _advise(night: Night, agreed: np.ndarray, unchecked: np.ndarray) -> None:
-    """For each epoch that counts: whether the model has the hypnogram's stage, and whether that is a model's too."""
+    """Log the accuracy. For each epoch, the arrays say whether the model agrees and whether it is model-labelled."""
     accuracy = float(agreed.mean())
     if not unchecked.any():
         log.info(f"Accuracy before adapting: {accuracy:.3f}. {advice(accuracy)}")
@@ -98,6 +102,7 @@ def _advise(night: Night, agreed: np.ndarray, unchecked: np.ndarray) -> None:
     if len(checked):
         rest = f"On the {len(checked):,} that a person has checked, the accuracy is {checked.mean():.3f}."
     warn(f"{share} are still model-labelled, so adapting learns that model's mistakes there. {rest}")
-    # Agreement with a model's own stages can only flatter, so a low figure still means something.
-    verdict = advice(accuracy) if accuracy < WORTH_IT_BELOW else "Model-labelled epochs flatter it, so it is no guide."
+    # A model's own labels can only raise the accuracy, so a low figure still means something.
+    too_high = "This accuracy is too high, because a model made some of the labels."
+    verdict = advice(accuracy) if accuracy < WORTH_IT_BELOW else too_high
     log.info(f"Accuracy before adapting: {accuracy:.3f}. {verdict}")

@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,9 @@ import torch
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.io.text import read_text
-from sleepzoo.networks.torch_model import TorchModel, build_model, bundle_of, resolve_options, restore_bundle
-from sleepzoo.zoo.bundle import Bundle
+from sleepzoo.networks.torch_model import TorchModel, build_model, bundle_of, new_model, resolve_options, restore_bundle
+from sleepzoo.training.weight_files import WeightFile, is_weight_file, read_weight_file
+from sleepzoo.zoo.bundle import WEIGHTS, Bundle
 from sleepzoo.zoo.contract import NAME, Architecture, Setup
 from sleepzoo.zoo.recipe import Recipe, override
 from sleepzoo.zoo.registry import find_architecture, find_ensemble, find_entry, load_part, not_one_model
@@ -24,10 +25,17 @@ class Plan:
     options: Mapping[str, Any]
     recipe: Recipe
     name: str
+    # The starting weights are a bundle, or a file of weights, or neither.
     base: Bundle | None
     setup: Setup | None
     # The settings and options that are not the plugin's defaults.
     stated: frozenset[str] = frozenset()
+    weight_file: WeightFile | None = None
+
+    @property
+    def starting_weights(self) -> str | None:
+        """The SHA-256 of the starting weights, if there are any."""
+        return self.base.config.files[WEIGHTS] if self.base else self.weight_file and self.weight_file.digest
 
     def all_options(self) -> dict[str, Any]:
         inherited = self.base.config.options if self.base else {}
@@ -35,7 +43,13 @@ class Plan:
 
     def fresh_model(self) -> TorchModel:
         torch.manual_seed(self.recipe.seed)
-        return restore_bundle(self.base, self.options) if self.base else build_model(self.architecture, self.options)
+        if self.base:
+            return restore_bundle(self.base, self.options)
+        if self.weight_file is None:
+            return new_model(self.architecture, self.options)
+        model = build_model(self.architecture, self.options)
+        model.load_state_dict(model.state_dict() | self.weight_file.state)
+        return model
 
 
 def make_plan(
@@ -46,31 +60,48 @@ def make_plan(
     settings: Mapping[str, Any],
     tag: str | None,
 ) -> Plan:
-    """The plugin's recipe, then a catalogue set-up, then the TOML file, then the caller's own words."""
-    if ensemble := find_ensemble(target):
-        raise not_one_model("Training", target, ensemble.members)
-    entry = find_entry(target)
-    if entry and not isinstance(entry.weights, Setup):
-        raise SleepzooError(
-            f"{target} names weights. To go on from them: sleepzoo train {entry.architecture.name} DATA --from {target}"
-        )
-    setup = entry.weights if entry and isinstance(entry.weights, Setup) else None
-    architecture = entry.architecture if entry else find_architecture(target)
-    bundle = bundle_of(base, "Training from weights") if base else None
+    """Take the plugin's recipe, and override it by a catalogue set-up, then the TOML file, then the arguments."""
+    architecture, setup = _find_target(target)
+    file = Path(base) if base and is_weight_file(base) else None
+    bundle = bundle_of(base, "Training from weights") if base and not file else None
     if bundle and bundle.config.architecture != architecture.name:
         raise SleepzooError(f"{bundle.config.about.name} is a {bundle.config.architecture}, not a {architecture.name}.")
-    recipe = recipe_of(architecture, fine_tuning=bundle is not None)
     filed = _read_toml(Path(config)) if config else {}
     filed_options = filed.pop("options", {})
     if not isinstance(filed_options, dict):
         raise SleepzooError(f"In {config}, options must be a table: [options].")
     layers = (setup.recipe if setup else {}, filed, settings)
+    recipe = recipe_of(architecture, fine_tuning=bool(base))
     for layer in layers:
         # Whichever length is given last is the one that is meant.
         recipe = override(recipe, ({"steps": 0} if "passes" in layer else {}) | dict(layer))
+    asked = {*filed, *settings}
+    # The user's own spacing of validations is kept, whatever it costs.
+    if "validation_limit" not in asked and any(
+        getattr(recipe, name) for name in asked & {"validate_every", "validate_passes"}
+    ):
+        recipe = replace(recipe, validation_limit=1.0)
+    if file and "steps" in asked and "passes" not in asked and not recipe.steps:
+        recipe = replace(recipe, passes=0.0)
+    # Random weights are of no use without a step.
+    if not (base or recipe.steps or recipe.passes):
+        recipe = replace(recipe, steps=1)
     name = name_of_weights(architecture, tag, setup)
-    chosen_options = {**(setup.options if setup else {}), **filed_options, **options}
-    return Plan(architecture, chosen_options, recipe, name, bundle, setup, frozenset(chosen_options).union(*layers))
+    chosen = {**(setup.options if setup else {}), **filed_options, **options}
+    weight_file = read_weight_file(file, build_model(architecture, chosen)) if file else None
+    return Plan(architecture, chosen, recipe, name, bundle, setup, frozenset(chosen).union(*layers), weight_file)
+
+
+def _find_target(target: str) -> tuple[Architecture, Setup | None]:
+    if ensemble := find_ensemble(target):
+        raise not_one_model("Training", target, ensemble.members)
+    if (entry := find_entry(target)) is None:
+        return find_architecture(target), None
+    if not isinstance(entry.weights, Setup):
+        raise SleepzooError(
+            f"{target} names weights. To fine-tune them: sleepzoo train {entry.architecture.name} DATA --from {target}"
+        )
+    return entry.architecture, entry.weights
 
 
 def recipe_of(architecture: Architecture, fine_tuning: bool = False) -> Recipe:

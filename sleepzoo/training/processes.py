@@ -10,23 +10,35 @@ from datetime import timedelta
 import torch
 from accelerate import Accelerator, DistributedDataParallelKwargs, InitProcessGroupKwargs
 from accelerate.state import AcceleratorState
+from accelerate.utils import parse_flag_from_env
 
-from sleepzoo.domain.errors import log
+from sleepzoo.domain.errors import SleepzooError, log, warn
 from sleepzoo.training.allocator import keeping_freed_memory
+
+
+def device_type() -> str:
+    """Choose `cuda`, `mps` or `cpu`. On CUDA, Accelerate gives each process the GPU of its local rank."""
+    if parse_flag_from_env("ACCELERATE_USE_CPU"):
+        return "cpu"
+    if torch.cuda.is_available():
+        return "cuda"
+    # Accelerate cannot connect processes on MPS. Each would take itself for the only one, and train alone.
+    return "mps" if torch.backends.mps.is_available() and _launched() == 1 else "cpu"
 
 
 @contextmanager
 def accelerated(precision: str = "no", tensorboard: bool = False) -> Iterator[Accelerator]:
-    """Only the first process speaks."""
-    launched = int(os.environ.get("WORLD_SIZE", "1")) > 1
+    """Connect the processes. Only the first one shows messages and warnings."""
+    launched, on_cpu = _launched(), device_type() == "cpu"
     # Accelerate keeps its settings for the life of the process, and a script may train twice. The processes'
     # connection is in the partial state, and stays.
-    AcceleratorState._reset_state(reset_partial_state=not launched)
-    on_cpu = not (torch.cuda.is_available() or torch.backends.mps.is_available())
+    AcceleratorState._reset_state(reset_partial_state=launched == 1)
     # The others wait while the first process prepares a cohort or scores a fold.
     group = InitProcessGroupKwargs(timeout=timedelta(hours=24))
-    if launched and on_cpu:
+    if launched > 1 and on_cpu:
         group.backend = "gloo"
+    if launched > 1 and os.environ.get("RANK", "0") == "0":
+        _warn_of_devices()
     accelerator = Accelerator(
         cpu=on_cpu,
         mixed_precision=precision,
@@ -35,6 +47,11 @@ def accelerated(precision: str = "no", tensorboard: bool = False) -> Iterator[Ac
         # Each run names its tracker by a whole path.
         project_dir=".",
     )
+    if accelerator.num_processes < launched:
+        raise SleepzooError(
+            f"WORLD_SIZE is {launched}, but the processes are not connected. Start them with torchrun or "
+            "`accelerate launch`, or unset WORLD_SIZE."
+        )
     level = log.level
     with warnings.catch_warnings(), keeping_freed_memory():
         if not accelerator.is_main_process:
@@ -46,6 +63,13 @@ def accelerated(precision: str = "no", tensorboard: bool = False) -> Iterator[Ac
             log.setLevel(level)
 
 
-def local_processes() -> int:
-    """The processes on this machine, which share its night cache."""
-    return int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+def _launched() -> int:
+    return int(os.environ.get("WORLD_SIZE", "1"))
+
+
+def _warn_of_devices() -> None:
+    local, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", "1")), torch.cuda.device_count()
+    if device_type() == "cuda" and local > gpus:
+        warn(f"{local} processes see only {gpus} GPU(s), and NCCL refuses two on one GPU. Lower --nproc-per-node.")
+    elif device_type() == "cpu" and torch.backends.mps.is_available():
+        warn("Several processes cannot share Apple's GPU (MPS), so they train on the CPU. One process would use it.")

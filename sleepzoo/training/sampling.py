@@ -1,7 +1,8 @@
 """The stream of training batches: real windows, or augmented short nights cut into windows."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
 from typing import TypeVar
 
 import numpy as np
@@ -10,13 +11,14 @@ import torch
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.stages import N1, REM, STAGES
 from sleepzoo.networks.torch_model import TorchModel
-from sleepzoo.runtime.model import Model, pipeline_of
+from sleepzoo.runtime.model import Model, load_bundle
 from sleepzoo.runtime.pipeline import window_index
 from sleepzoo.signals.resampling import resample
 from sleepzoo.training.augmentation import KNOTS, WARPS, disturb, recolour
 from sleepzoo.training.composed.composer import Composer
 from sleepzoo.training.night_cache import Prepared
-from sleepzoo.training.windows import Batch, Windows, join
+from sleepzoo.training.read_ahead import read_ahead
+from sleepzoo.training.windows import Batch, Excerpts, Windows, join
 from sleepzoo.zoo.recipe import Recipe
 
 # Augmented windows are made this many batches at a time, so that each batch mixes many nights.
@@ -30,7 +32,7 @@ T = TypeVar("T")
 
 
 class Sampler:
-    """Call it with a step's number for this process's share of that step's batch."""
+    """Makes this process's share of each batch. A batch follows from the seed and the step alone."""
 
     def __init__(
         self,
@@ -44,33 +46,46 @@ class Sampler:
         if recipe.batch_size < processes:
             raise SleepzooError(f"A batch of {recipe.batch_size} cannot be shared among {processes} processes.")
         self.windows = Windows(nights, torch_model, recipe.window_stride, bool(teachers))
-        # Seconds spent reading and augmenting, as opposed to computing the model.
+        # Seconds that training has waited for reading and augmenting.
         self.waited = 0.0
         self._recipe, self._teachers, self._rank, self._processes = recipe, teachers, rank, processes
         self._rate, self._front = torch_model.architecture.rate, torch_model.preprocessing
         self._composer = None
         if recipe.compose:
-            self._composer = Composer(nights, self._rate, bool(teachers), recipe.variation, recipe.drowsiness)
-        self._round: tuple[int, Batch] | None = None
+            shares = recipe.variation, recipe.drowsiness, recipe.wake_only, recipe.sleep_only
+            self._composer = Composer(nights, self._rate, bool(teachers), *shares)
 
-    def __call__(self, step: int) -> Batch:
+    def batches(self, first: int, stop: int) -> Generator[Batch, None, None]:
+        """Yield the batches of the steps from `first` up to `stop`. Close it to stop reading ahead."""
+        if self._recipe.augment or self._recipe.compose:
+            yield from self._augmented(first, stop)
+            return
+        with closing(read_ahead(self._read, range(first, stop))) as coming:
+            for _ in range(first, stop):
+                yield self.windows.preprocess(self._wait_for(coming))
+
+    def _read(self, step: int) -> Excerpts:
+        size = self._recipe.batch_size
+        numbers = self.windows.shuffled(step * size, size, self._recipe.seed)
+        return self.windows.read(numbers[self._rank :: self._processes])
+
+    def _augmented(self, first: int, stop: int) -> Iterator[Batch]:
         recipe = self._recipe
-        if not (recipe.augment or recipe.compose):
-            numbers = self.windows.shuffled(step * recipe.batch_size, recipe.batch_size, recipe.seed)
-            return self.windows.preprocess(
-                self._timed(lambda: self.windows.read(numbers[self._rank :: self._processes]))
-            )
-        size = len(range(self._rank, recipe.batch_size, self._processes))
-        number, within = divmod(step, ROUND_BATCHES * recipe.reuse)
-        if self._round is None or self._round[0] != number:
-            self._round = number, self._timed(lambda: self._make_round(number, ROUND_BATCHES * size))
-        repeat, place = divmod(within, ROUND_BATCHES)
-        order = np.random.default_rng([recipe.seed, number, repeat]).permutation(ROUND_BATCHES * size)
-        return self._round[1].take(torch.from_numpy(order[place * size : (place + 1) * size]))
+        size, steps = len(range(self._rank, recipe.batch_size, self._processes)), ROUND_BATCHES * recipe.reuse
+        numbers = range(first // steps, (stop - 1) // steps + 1)
+        # Augmenting is computation, and training on a CPU leaves no core free for it.
+        workers = 0 if self._front.cohort.device.type == "cpu" else 1
+        with closing(read_ahead(lambda each: self._make_round(each, ROUND_BATCHES * size), numbers, workers)) as coming:
+            for number in numbers:
+                windows = self._wait_for(coming)
+                for step in range(max(first, number * steps), min(stop, (number + 1) * steps)):
+                    repeat, place = divmod(step % steps, ROUND_BATCHES)
+                    order = np.random.default_rng([recipe.seed, number, repeat]).permutation(ROUND_BATCHES * size)
+                    yield windows.take(torch.from_numpy(order[place * size : (place + 1) * size]))
 
-    def _timed(self, work: Callable[[], T]) -> T:
+    def _wait_for(self, coming: Iterator[T]) -> T:
         began = time.perf_counter()
-        result = work()
+        result = next(coming)
         self.waited += time.perf_counter() - began
         return result
 
@@ -93,7 +108,7 @@ class Sampler:
         else:
             epochs, codes, taught = self._excerpt(count, random)
         waveform = disturb(np.concatenate(list(epochs), 1), self._rate, random)
-        if self._composer and self._teachers:
+        if self._composer and self._teachers and night.needs_teacher:
             taught = self._teach(waveform, random)
             taught[drowsy, N1] += taught[drowsy, REM]
             taught[drowsy, REM] = 0
@@ -111,7 +126,7 @@ class Sampler:
         )
 
     def _excerpt(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Some windows of one real night, recoloured. The teacher's word on the clean night stands."""
+        """Recolour some windows of one real night, and reuse the teacher's labels from the unaugmented night."""
         night = self.windows.night_of(int(random.integers(len(self.windows))))
         excerpts = self.windows.read(random.choice(self.windows.numbers_in(night), count).tolist())
         size, margin = self._front.epoch_samples, self._front.margin
@@ -123,11 +138,11 @@ class Sampler:
         return coloured, excerpts.codes.reshape(-1), excerpts.taught.reshape(len(epochs), -1)
 
     def _teach(self, waveform: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """One teacher at a time: over a run, the student learns their mean."""
+        """Ask one teacher at a time. Over a run, the student learns their mean."""
         teacher = self._teachers[int(random.integers(len(self._teachers)))]
         inputs = teacher.config.inputs
         if not inputs.any_channels and len(inputs.channels) > len(waveform):
             raise SleepzooError(f"On composed nights, {teacher.name} cannot take more channels than its student.")
         rows = waveform if inputs.any_channels else waveform[: len(inputs.channels)]
-        pipeline = pipeline_of(teacher, "Teaching on composed nights")
+        pipeline = load_bundle(teacher, "Teaching on composed nights").pipeline
         return pipeline.predict(resample(rows, self._rate, inputs.rate), stride=teacher.config.window)

@@ -6,8 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError, warn
+from sleepzoo.domain.stages import STAGES, UNSCORED
 from sleepzoo.training.night_cache import Prepared
 from sleepzoo.zoo.recipe import Recipe
+
+# N1, the rarest stage, is about 4% of a healthy night.
+RARE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ def subjects_of(nights: Sequence[Prepared]) -> list[str]:
 def make_splits(
     nights: Sequence[Prepared], recipe: Recipe, held_out: Sequence[str] = (), population: Sequence[str] = ()
 ) -> list[Split]:
-    """One split, or one for each fold.
+    """Make one split, or one for each fold.
 
     `held_out` names the validation subjects, in place of a draw. `population` names the subjects to draw from, in
     place of those with a usable scored night: runs that share it have the same folds, whichever nights each can use.
@@ -46,6 +50,30 @@ def make_splits(
     return splits
 
 
+def rare_stages(nights: Sequence[Prepared], recipe: Recipe, taught: bool) -> str:
+    """Describe the stages that the training nights lack, or nearly lack. Empty if there are none."""
+    counts = np.zeros(len(STAGES), int)
+    for night in nights:
+        codes = night.array("codes")
+        if taught:
+            teacher = night.array("teacher")
+            codes = np.where((codes == UNSCORED) & teacher.any(1), teacher.argmax(1), codes)
+        counts += np.bincount(codes[codes != UNSCORED], minlength=len(STAGES))
+    # Composed nights have each stage in its usual share, however few epochs there are to take it from.
+    enough = 1 if recipe.compose else max(RARE_SHARE * counts.sum(), 1)
+    rare = [
+        f"only {count:,} epoch(s) of {stage}" if count else f"no {stage}"
+        for stage, count in zip(STAGES, counts, strict=True)
+        if count < enough
+    ]
+    if not rare:
+        return ""
+    return (
+        f"The training nights have {', '.join(rare)}, in {counts.sum():,} epochs. Training on them can teach a model "
+        "never to give such a stage."
+    )
+
+
 def _test_sets(subjects: list[str], recipe: Recipe) -> list[list[str]]:
     if not recipe.folds:
         return [subjects[: _count(recipe.test, len(subjects), len(subjects) - 1, "test")]]
@@ -53,7 +81,7 @@ def _test_sets(subjects: list[str], recipe: Recipe) -> list[list[str]]:
         raise SleepzooError(
             f"Cross-validation needs from 2 folds to one for each of the {len(subjects)} scored subjects."
         )
-    # Dealt out like cards, so that the folds' sizes differ by one at most.
+    # Subjects go to each fold in turn, so that the folds' sizes differ by one at most.
     return [subjects[fold :: recipe.folds] for fold in range(recipe.folds)]
 
 
@@ -78,7 +106,7 @@ def _split(nights: Sequence[Prepared], validation: set[str], test: set[str]) -> 
 
 
 def _count(amount: float, subjects: int, most: int, role: str) -> int:
-    """`amount` is a share of the subjects if below 1, and otherwise their number."""
+    """Count a role's subjects. `amount` is a share of them if below 1, and otherwise their number."""
     if amount == 0:
         return 0
     wanted = int(amount) if amount >= 1 else max(round(amount * subjects), 1)

@@ -1,6 +1,7 @@
 """Batches of real windows. Each batch follows from the seed and the step alone, so a run can resume anywhere."""
 
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,6 +14,9 @@ from sleepzoo.domain.stages import STAGES, UNSCORED
 from sleepzoo.networks.torch_model import TorchModel
 from sleepzoo.runtime.pipeline import padded, window_index
 from sleepzoo.training.night_cache import Prepared
+
+# The threads that read ahead all need a pass's order at once, and only one should compute it.
+_ordering = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Batch:
         return Batch([view[rows] for view in self.views], self.codes[rows], self.taught[rows])
 
     def targets(self, alpha: float) -> Tensor:
-        """(1 − α)·label + α·teacher. An epoch with only one of the two takes that one, and with neither is masked."""
+        """Compute (1 − α)·label + α·teacher. An epoch with only one of the two takes it; with neither it is masked."""
         labelled, has_teacher = (self.codes >= 0)[..., None], self.taught.sum(-1, keepdim=True) > 0
         labels = torch.nn.functional.one_hot(self.codes.clamp(min=0), len(STAGES)) * labelled
         share = torch.where(labelled, alpha * has_teacher, 1.0)
@@ -54,6 +58,10 @@ class Excerpts:
     taught: np.ndarray
 
 
+def window_counts(nights: Sequence[Prepared], window: int, stride: int) -> list[int]:
+    return [math.ceil(max(night.epochs - window, 0) / stride) + 1 for night in nights]
+
+
 class WindowReader:
     """Numbers every window of some nights, without listing them, and reads any of them."""
 
@@ -68,8 +76,7 @@ class WindowReader:
     ) -> None:
         self.nights, self.window = nights, window
         self._stride, self._epoch_samples, self._margin, self._taught = stride, epoch_samples, margin, taught
-        counts = [math.ceil(max(night.epochs - self.window, 0) / stride) + 1 for night in nights]
-        self._firsts = np.cumsum([0, *counts])
+        self._firsts = np.cumsum([0, *window_counts(nights, window, stride)])
 
     def __len__(self) -> int:
         return int(self._firsts[-1])
@@ -81,9 +88,10 @@ class WindowReader:
         return range(self._firsts[night], self._firsts[night + 1])
 
     def shuffled(self, first: int, count: int, seed: int) -> list[int]:
-        """Part of an endless order that visits every window once in each pass."""
+        """Give part of an endless order that visits every window once in each pass."""
         places = (divmod(at, len(self)) for at in range(first, first + count))
-        return [int(_order(len(self), seed, pass_number)[place]) for pass_number, place in places]
+        with _ordering:
+            return [int(_order(len(self), seed, pass_number)[place]) for pass_number, place in places]
 
     def read(self, numbers: Sequence[int]) -> Excerpts:
         rows = [self._read(number) for number in numbers]
@@ -101,7 +109,7 @@ class WindowReader:
         if kept.all():
             waveform = padded(whole, first * size - margin, (first + self.window) * size + margin, whole.shape[1])
         else:
-            # A dead epoch is masked, and a live one stands in so that it cannot skew batch statistics.
+            # An unusable epoch is masked, and replaced by a usable one so that it cannot distort batch statistics.
             alive = np.flatnonzero(usable)
             sources = alive[np.minimum(np.searchsorted(alive, epochs), len(alive) - 1)]
             pieces = whole.reshape(len(whole), -1, size)[:, sources].reshape(len(whole), -1)
@@ -143,7 +151,7 @@ class BalancedWindows(Windows):
             for stage in np.unique(self._stages(night)).tolist():
                 having.setdefault(stage, []).append(at)
         # For each stage that occurs, the nights that have it.
-        self._nights_with = {stage: having[stage] for stage in sorted(having) if stage != UNSCORED}
+        self._nights_with = {stage: np.array(having[stage]) for stage in sorted(having) if stage != UNSCORED}
 
     def shuffled(self, first: int, count: int, seed: int) -> list[int]:
         return [self._draw(np.random.default_rng([seed, at])) for at in range(first, first + count)]
@@ -157,7 +165,7 @@ class BalancedWindows(Windows):
         return numbers[random.integers(earliest, latest + 1)]
 
     def _stages(self, night: Prepared) -> np.ndarray:
-        """The scorer's stages, or the teachers' in a night that nobody scored."""
+        """Give the scorer's stages, or the teachers' in a night that nobody scored."""
         if night.scored or not self._taught:
             return night.array("codes")
         return np.where(night.array("usable"), night.array("teacher").argmax(1), UNSCORED)
@@ -165,5 +173,5 @@ class BalancedWindows(Windows):
 
 @lru_cache(maxsize=2)
 def _order(size: int, seed: int, pass_number: int) -> np.ndarray:
-    """One pass's shuffle. For all of SHHS at a stride of one, it takes 24 MB."""
+    """Shuffle one pass. For all of SHHS at a stride of one, it takes 24 MB."""
     return np.random.default_rng([seed, pass_number]).permutation(np.arange(size, dtype=np.int32))

@@ -16,10 +16,12 @@ from sleepzoo.training.plan import make_plan
 from sleepzoo.training.processes import accelerated
 from sleepzoo.training.provenance import Credits
 from sleepzoo.training.runs import Run
-from sleepzoo.training.splits import make_splits
 
 # A simulated Sleep-EDF night: awake until lights-off and a little after, asleep, and awake again.
 LIGHTS_OFF, ASLEEP, AWAKE = 6, 8, 38
+
+# Most tests train on a few minutes of signal, and their models are too weak to be confident.
+SHORT_NIGHTS = pytest.mark.filterwarnings("ignore:The training nights have", "ignore:The mean confidence is")
 
 
 @pytest.fixture(autouse=True)
@@ -41,11 +43,11 @@ def log_of(folder):
         return list(csv.DictReader(file))
 
 
-def fit(data, folder, architecture="tiny", options=None, **settings):
-    """Train as `sleepzoo.train` does, but spare the export. Gives the result, the plan and the split."""
-    run = Run(make_plan(architecture, None, None, options or {}, settings, None), folder, Credits())
+def fit(data, folder, architecture="tiny", options=None, start_from=None, **settings):
+    """Train as `sleepzoo.train` does, but without the export. Return the result, the plan and the split."""
+    run = Run(make_plan(architecture, start_from, None, options or {}, settings, None), folder, Credits())
     with accelerated() as accelerator:
-        (split,) = make_splits(run.prepare(accelerator, find_nights(data)), run.plan.recipe)
+        (split,) = run.splits(accelerator, find_nights(data))
         return run.fit(accelerator, split, folder), run.plan, split
 
 

@@ -1,5 +1,4 @@
 import json
-import os
 import shutil
 
 import numpy as np
@@ -12,10 +11,13 @@ from sleepzoo.datasets.finding import find_nights
 from sleepzoo.networks.objective import Objective
 from sleepzoo.nn import create
 from sleepzoo.training.checkpoints import load_checkpoint
-from sleepzoo.training.night_cache import Preparation, prepare_all
+from sleepzoo.training.night_cache import Preparation
+from sleepzoo.training.preparing import prepare_all
 from sleepzoo.training.windows import Batch, Windows
-from support import cli, command, run, write_night, write_scoring
-from support.training import log_of, weights
+from support import cli, write_night, write_scoring
+from support.training import SHORT_NIGHTS, log_of, weights
+
+pytestmark = SHORT_NIGHTS
 
 
 def changed(first, second):
@@ -23,7 +25,7 @@ def changed(first, second):
 
 
 def prepared(folder, **options):
-    return prepare_all(find_nights(folder), Preparation(create("tiny", **options), {}, "none", None, []))
+    return prepare_all(find_nights(folder), Preparation(create("tiny", **options)))
 
 
 def test_a_run_learns_and_ends_in_a_bundle(tiny, tmp_path):
@@ -96,21 +98,12 @@ def test_an_output_folder_with_other_things_is_left_alone(cohort, tiny):
         sleepzoo.train("tiny", cohort, tiny, learning_rate=1)
 
 
-@pytest.mark.parametrize("extra", [[], ["--augment"], ["--set", "compose=true", "--teacher", "seqsleepnet"]], ids=str)
-def test_a_killed_run_resumes_to_the_same_weights(cohort, tmp_path, extra):
-    arguments = ["train", "tiny", cohort, "--steps", 24, "--batch-size", 2, "--set", "keep=last", *extra, "-o"]
-    run(command(*arguments, "killed"), fails=True, env=os.environ | {"TINY_KILL_AT": "17"})
-    assert not (tmp_path / "killed" / "config.json").exists()
-    assert "Resuming from step 10" in cli(*arguments, "killed").stderr
-    cli(*arguments, "whole")
-    assert changed(tmp_path / "killed", tmp_path / "whole") == set()
-
-
-def test_a_loss_that_is_not_finite_keeps_the_last_good_checkpoint(cohort, tmp_path):
+def test_a_loss_that_is_not_finite_keeps_the_last_good_checkpoint(cohort, tmp_path, monkeypatch):
+    monkeypatch.setattr("sleepzoo.training.loop.SECONDS_BETWEEN_SAVES", 0)
     with pytest.raises(SleepzooError, match="not finite at step 26"):
         sleepzoo.train("tiny", cohort, tmp_path / "out", options={"fault": "nan"})
     checkpoint = load_checkpoint(tmp_path / "out" / "training" / "checkpoint.safetensors")
-    assert checkpoint.state.step == 20
+    assert checkpoint.state.step == 25
     assert all(each.isfinite().all() for each in checkpoint.weights.values())
 
 
@@ -126,6 +119,7 @@ def test_a_time_budget_ends_the_run(cohort, tmp_path):
     assert 0 < sleepzoo.info(folder)["training"]["steps_run"] < 10**6
 
 
+@pytest.mark.filterwarnings("ignore:Gradient blending is off")
 def test_blending_state_survives_a_resume(cohort, tmp_path):
     options = {"width": 0.05, "window": 4, "lstm": "plain", "scaling": "robust"}
     settings = {"options": options, "batch_size": 2, "validate_every": 2, "keep": "last", "learning_rate": 3e-3}
@@ -137,7 +131,8 @@ def test_blending_state_survives_a_resume(cohort, tmp_path):
 def test_a_teacher_alone_can_teach_from_unscored_recordings(cohort, tiny, tmp_path):
     shutil.copytree(cohort, tmp_path / "unscored", ignore=shutil.ignore_patterns("*.csv"))
     student = sleepzoo.train("tiny", tmp_path / "unscored", tmp_path / "out", teachers=[tiny, tiny], seed=3)
-    assert sleepzoo.evaluate(cohort, student)["accuracy"] > 0.8
+    with pytest.warns(SleepzooWarning, match="was trained on 5 of these 5 subject"):
+        assert sleepzoo.evaluate(cohort, student)["accuracy"] > 0.8
     assert "model-labelled by tiny-custom" in sleepzoo.info(student)["training_data"]
     with pytest.warns(SleepzooWarning, match="no hypnogram"), pytest.raises(SleepzooError, match="no usable scored"):
         sleepzoo.train("tiny", tmp_path / "unscored", tmp_path / "other")
@@ -184,7 +179,7 @@ def test_bad_and_copied_nights_are_reported_and_skipped(tmp_path):
     (tmp_path / "c.edf").write_text("<html>")
     with pytest.warns(SleepzooWarning) as caught:
         assert [night.subject for night in prepared(tmp_path)] == ["a"]
-    assert ["is a copy" in str(each.message) for each in caught] == [True, False]
+    assert ["is a copy" in str(each.message) for each in caught] == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -18,13 +18,16 @@ from sleepzoo.datasets.finding import find_nights
 from sleepzoo.domain import metrics
 from sleepzoo.io.simulated import simulated_edf
 from sleepzoo.nn import BiLSTM, Objective, Recipe, create
-from sleepzoo.training.night_cache import Preparation, Prepared, prepare_all
+from sleepzoo.training.night_cache import Preparation, Prepared
 from sleepzoo.training.optimization import keep_recurrent_layers_in_fp32, make_optimizer, schedule_factor
+from sleepzoo.training.preparing import prepare_all
 from sleepzoo.training.splits import make_splits
 from sleepzoo.training.validation import Scores, Validator, validation_batch
 from sleepzoo.training.windows import BalancedWindows, Windows
 from support import cycling_stages, eeg, write_night, write_scoring
-from support.training import fit, log_of, no_curves, same_weights  # noqa: F401
+from support.training import SHORT_NIGHTS, fit, log_of, no_curves, same_weights  # noqa: F401
+
+pytestmark = SHORT_NIGHTS
 
 
 @pytest.fixture
@@ -74,7 +77,7 @@ def test_the_bundle_holds_the_best_weights_and_not_the_last(contrary, tmp_path):
 @pytest.mark.parametrize(("keep", "step"), [("loss", 1), ("accuracy", 2), ("macro_f1", 3)])
 def test_the_best_is_by_the_measure_that_is_asked_for(cohort, tmp_path, monkeypatch, keep, step):
     scores = iter([Scores([0.1], 0.2, 0.2), Scores([0.5], 0.9, 0.3), Scores([0.5], 0.9, 0.8), Scores([0.9], 0.1, 0.1)])
-    monkeypatch.setattr(Validator, "run", lambda self: next(scores))
+    monkeypatch.setattr(Validator, "run", lambda self, stop: next(scores))
     assert fit(cohort, tmp_path, steps=4, validate_every=1, keep=keep)[0].state.best_step == step
 
 
@@ -88,12 +91,12 @@ def test_the_best_weights_outlive_a_resume(contrary, tmp_path):
 
 def test_training_windows_are_the_features_that_staging_computes(tmp_path):
     signal = eeg(12)
-    # Of these two flat stretches, the first costs its epoch and the second is mended.
+    # Of these two flat stretches, the first costs its epoch and the second is filled in.
     signal[9 * 3000 : 10 * 3000] = signal[11 * 3000 : 11 * 3000 + 200] = 0
     write_night(tmp_path / "a.edf", 12)
     (tmp_path / "a.edf").write_bytes(simulated_edf({"EEG C4-M1": (signal, 100)}))
     model = create("seqsleepnet", window=4, lstm="plain")
-    (night,) = prepare_all(find_nights(tmp_path), Preparation(model, {}, "none", None, []))
+    (night,) = prepare_all(find_nights(tmp_path), Preparation(model))
     windows, front = Windows([night], model, 4), model.preprocessing
     batch = windows.preprocess(windows.read([0, 1, 2]))
     assert batch.codes.flatten().tolist() == [0] * 6 + [1, 1, 1, -1, 1, 1]
@@ -195,11 +198,11 @@ def test_validation_counts_each_scored_epoch_once_whatever_its_batch(tmp_path, m
     write_scoring(write_night(tmp_path / "data" / "b.edf", 120, seed=1), codes)
     score, sizes = Validator._score, []
 
-    def on_a_small_gpu(self, numbers):
-        sizes.append(len(numbers))
-        if len(numbers) > 9:
+    def on_a_small_gpu(self, excerpts):
+        sizes.append(len(excerpts.codes))
+        if sizes[-1] > 9:
             raise torch.OutOfMemoryError
-        return score(self, numbers)
+        return score(self, excerpts)
 
     monkeypatch.setattr(Validator, "_score", on_a_small_gpu)
     fitted, _, split = fit(tmp_path / "data", tmp_path, options={"stride": 6}, steps=3, batch_size=16, seed=3)

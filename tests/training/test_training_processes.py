@@ -33,9 +33,10 @@ def in_each_process(cohort):
     found["results"] = sleepzoo.reproduce(EXPERIMENT, cohort, "experiment")
     original = Trainer.fit
 
-    def watched(self, identity):
-        state = original(self, identity)
-        found.update(weights=self.torch_model.state(), blending=self._objective.state, batch=self._sampler(0).views[0])
+    def watched(self, *arguments, **named):
+        state = original(self, *arguments, **named)
+        (batch,) = self._sampler.batches(0, 1)
+        found.update(weights=self.torch_model.state(), blending=self._objective.state, batch=batch.views[0])
         return state
 
     Trainer.fit = watched

@@ -23,7 +23,9 @@ from sleepzoo.training.provenance import Credits
 from sleepzoo.training.runs import Run
 from sleepzoo.zoo import recipe
 from support import ROOT, cli, cycling_stages, eeg, write_night, write_scoring
-from support.training import AWAKE, LIGHTS_OFF, log_of, no_curves, weights, write_sleep_edf  # noqa: F401
+from support.training import AWAKE, LIGHTS_OFF, SHORT_NIGHTS, log_of, no_curves, weights, write_sleep_edf  # noqa: F401
+
+pytestmark = SHORT_NIGHTS
 
 BRIEF = {"steps": 2, "validation": 0}
 
@@ -41,7 +43,8 @@ def as_released(checkpoint):
     """Take out of a checkpoint's identity what the first release did not record."""
     with safetensors.safe_open(checkpoint, "pt") as file:
         metadata, state = file.metadata(), json.loads(file.metadata()["standing"])
-    for name in ("channels", "stages", "unit", "stated", "balance", "validate_passes"):
+    del metadata["optimizer"]
+    for name in ("channels", "stages", "unit", "stated", "balance", "validate_passes", "momentum", "validation_limit"):
         del state["identity"][name]
     del state["identity"]["options"]["fault"]
     tensors = safetensors.torch.load(checkpoint.read_bytes())
@@ -72,7 +75,7 @@ def test_a_released_checkpoint_resumes_after_the_plugins_defaults_have_changed(t
         sleepzoo.train("tiny", two_channels, "out", coding="aasm", steps=3, validation=0)
     sleepzoo.train("tiny", two_channels, "out", coding="aasm", steps=4, validation=0)
     settings = sleepzoo.info(folder)["training"]
-    assert [settings[name] for name in ("steps_run", "clip", "balance")] == [4, 0, False]
+    assert [settings[name] for name in ("steps_run", "clip", "balance", "validation_limit")] == [4, 0, False, 1]
     # A setting that was asked for is not one of the defaults, so leaving it out is a change.
     with pytest.raises(SleepzooError, match=r"other .*validation \(it was 0"), pytest.warns(SleepzooWarning):
         sleepzoo.train("tiny", two_channels, "out", coding="aasm", steps=5)
@@ -155,7 +158,7 @@ def test_a_manifests_own_channels_are_trained_on(two_channels):
 
 @pytest.mark.parametrize(("role", "licence"), [("start_from", "AGPL-3.0"), ("teachers", "CC-BY-NC-4.0")])
 def test_a_binding_licence_passes_to_what_is_made_from_the_weights(tiny, tmp_path, role, licence):
-    write_night(tmp_path / "data" / "a.edf", 12)
+    write_night(tmp_path / "data" / "a.edf", 60)
     parent = Path(shutil.copytree(tiny, tmp_path / "parent"))
     (parent / "config.json").write_text((parent / "config.json").read_text("utf-8").replace("MIT", licence), "utf-8")
     made_from = {role: parent if role == "start_from" else [tiny, parent]}
@@ -202,7 +205,8 @@ def test_personalizing_finds_sleep_edfs_lights_off(tiny, tmp_path):
     pytest.importorskip("xlwt")
     folder = write_sleep_edf(tmp_path / "edf", {(0, 1): 0}) / "sleep-cassette"
     night = folder / "SC4001E0-PSG.edf", folder / "SC4001EC-Hypnogram.edf"
-    facts = sleepzoo.info(sleepzoo.personalize(tiny, *night, "me", trim="in-bed", steps=1))
+    with pytest.warns(SleepzooWarning, match="may do worse on EEG Fpz-Cz"):
+        facts = sleepzoo.info(sleepzoo.personalize(tiny, *night, "me", trim="in-bed", steps=1))
     assert f" {AWAKE - LIGHTS_OFF} scored epochs" in facts["training_data"]
     assert recipe.POOLED_TARGET in facts["departures"]
 
@@ -217,7 +221,7 @@ def test_personalizing_says_how_much_of_a_reviewed_night_is_still_model_labelled
     said = cli("personalize", tiny, "me.edf", "me.reviewed.csv", "-o", "me", "--steps", 1).stderr
     assert "15 of the 20 epochs of me.reviewed.csv (75%) are still model-labelled" in said
     assert "On the 5 that a person has checked, the accuracy is 0.800" in said
-    assert "0.950. Model-labelled epochs flatter it" in said
+    assert "0.950. This accuracy is too high" in said
     assert "15 are model-labelled" in sleepzoo.info("me")["training_data"]
 
 
@@ -255,7 +259,7 @@ def test_pulled_weights_can_be_fine_tuned(pulled, tmp_path):
     start = pulled("seqsleepnet-shhs")
     tuned = sleepzoo.train("seqsleepnet", "data", "out", start_from=start, batch_size=2, **BRIEF)
     moved = [(value - weights(start)[name]).abs().max() for name, value in weights(tuned).items()]
-    assert 0 < max(moved) < 1e-3
+    assert 0 < max(moved) < 1e-4
     assert [sleepzoo.info(tuned)[key] for key in ("licence", "shortest_minutes")] == [
         sleepzoo.info(start)[key] for key in ("licence", "shortest_minutes")
     ]
