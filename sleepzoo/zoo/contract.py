@@ -4,10 +4,12 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from sleepzoo.zoo.config import Result
-from sleepzoo.zoo.experiments import Experiment
+
+if TYPE_CHECKING:
+    from sleepzoo.zoo.experiments import Experiment
 
 NAME = re.compile(r"[a-z0-9][a-z0-9_.-]{0,95}")
 
@@ -261,7 +263,7 @@ class Architecture:
     paper: Paper | None = None
     weights: Sequence[Weights] = ()
     requires: Mapping[str, str] = field(default_factory=dict)
-    experiments: Sequence[Experiment] = ()
+    experiments: Sequence["Experiment"] = ()
     whole_recording: bool = False
     optional_channels: bool = False
 

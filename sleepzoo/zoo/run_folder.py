@@ -1,7 +1,6 @@
 """Recognising the folder of a training run that has not finished, and saying how to resume it. It needs no torch."""
 
 import json
-import shlex
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +16,8 @@ LONGEST_MARKER = 100_000
 
 def mark_unfinished(output: Path, processes: int = 1) -> None:
     """Record that a run is writing to `output`, and its command if it was started by one."""
+    import shlex
+
     program = Path(sys.argv[0])
     is_command = program.stem == "sleepzoo" or program.parts[-2:] == ("sleepzoo", "__main__.py")
     command = shlex.join(["sleepzoo", *sys.argv[1:]]) if is_command else ""
