@@ -11,7 +11,7 @@ import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError, log
 from sleepzoo.domain.hypnogram import Hypnogram
-from sleepzoo.domain.lights import Lights, lights_for
+from sleepzoo.domain.lights import Lights, choose_lights, place_lights, stated_lights
 from sleepzoo.domain.recording import Recording, Signal, Span
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.io.channel_labels import microvolts_per
@@ -67,9 +67,9 @@ class Loader:
     @cached_property
     def lights(self) -> Lights:
         """The lights of the options, or else those that the recording states."""
-        stated = {"models": [{}], "lights": self.recording.lights}
-        epochs = Hypnogram(["W"] * self.epochs, onset=self.onset, start=self.recording.start, provenance=stated)
-        return lights_for(epochs, self.options.lights_off, self.options.lights_on)
+        epochs = Hypnogram(["W"] * self.epochs, onset=self.onset, start=self.recording.start)
+        given = place_lights(epochs, self.options.lights_off, self.options.lights_on)
+        return choose_lights(epochs, given, stated_lights(None, self.recording))
 
     def in_bed(self) -> "Loader":
         """Make a loader for the epochs between the lights. With no lights, that is this loader."""
