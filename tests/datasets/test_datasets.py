@@ -128,7 +128,7 @@ def test_physionet_2018(tmp_path):
     (night,) = find_nights(tmp_path, dataset="physionet-2018")
     loader, scoring = open_night(night)
     assert scoring.codes.tolist() == [-1, 0, 2, 2, 4]
-    np.testing.assert_array_equal(loader.channel_sets(["eeg"], False, {}, 200)[0][0].waveform, signal)
+    np.testing.assert_array_equal(loader.signals(ChannelStrategy(["eeg"]), 200)[0][0].waveform, signal)
 
 
 def test_ucddb(tmp_path, shared):

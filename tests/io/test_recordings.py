@@ -13,14 +13,16 @@ import sleepzoo
 from sleepzoo import SleepzooError, SleepzooWarning
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.signals.loading import Loader
+from sleepzoo.signals.options import ReadingOptions
+from sleepzoo.signals.strategies import ChannelStrategy
 from support import channel, cli, eeg, write_edf
 
 EEG = eeg(4)
 
 
 def loaded(path, unit=None, rate=100, name=None):
-    wanted = {"eeg": [name]} if name else {}
-    return Loader(open_recording(path), unit).channel_sets(["eeg"], False, wanted, rate)[0][0]
+    options = ReadingOptions(eeg=name, unit=unit)
+    return Loader(open_recording(path), options).signals(ChannelStrategy(["eeg"]), rate)[0][0]
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,14 @@ import re
 
 import numpy as np
 
+from sleepzoo.domain.clock import DAY
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.domain.limits import MAX_ROWS
+from sleepzoo.domain.limits import MAX_ROWS, MAX_SECONDS
+from sleepzoo.domain.recording import Annotation
 from sleepzoo.io.hypnograms.choices import Choices
 from sleepzoo.io.hypnograms.names import integer, is_scored
 from sleepzoo.io.hypnograms.rows import stage_named_or_small
+from sleepzoo.io.recordings.annotations import lights_marker
 from sleepzoo.io.text import Row
 
 MAX_COLUMNS = 16
@@ -75,6 +78,13 @@ def step_of(name: str, variables: dict[str, np.ndarray]) -> float | None:
         if STEP_NAME.fullmatch(other.rpartition(".")[2]) and array.ndim == 0 and 1 <= array <= 60:
             return float(array)
     return None
+
+
+def lights_of(name: str, variables: dict[str, np.ndarray]) -> list[Annotation]:
+    """Read Hume's `lightsOFF` and `lightsON`. Like its `recStart`, they are counted in days."""
+    days = {other.lower(): float(array) for other, array in _beside(name, variables).items() if array.ndim == 0}
+    seconds = {other: (day - days.get("recstart", np.nan)) * DAY for other, day in days.items() if lights_marker(other)}
+    return [Annotation(round(onset, 3), 0.0, other) for other, onset in seconds.items() if abs(onset) < MAX_SECONDS]
 
 
 def _beside(name: str, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from sleepzoo.domain.stages import UNSCORED
-from sleepzoo.io.bids import sidecars
 from sleepzoo.io.hypnograms.choices import Choices
 from sleepzoo.io.hypnograms.columns import name_of
 from sleepzoo.io.hypnograms.names import Coding, integer, is_undivided, stage_named
@@ -15,6 +14,7 @@ from sleepzoo.io.hypnograms.rows import rows_of
 from sleepzoo.io.hypnograms.scoring import Scoring
 from sleepzoo.io.hypnograms.source import Source, parse_json
 from sleepzoo.io.hypnograms.tables import read_table
+from sleepzoo.io.recordings.bids_tables import sidecars
 from sleepzoo.io.text import read_text
 
 

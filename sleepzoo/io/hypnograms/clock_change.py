@@ -13,7 +13,8 @@ from sleepzoo.io.hypnograms.scoring import SLACK_SECONDS
 LAST_HOUR = 4
 MONTHS = (2, 3, 4, 9, 10, 11)
 SUNDAY = 6
-# The entries of a log may be a little out of order.
+# The entries of a log may be a little out of order. Rows of a known length may be sorted in any way, so there only a
+# step back of half an hour or more counts.
 DISORDER_SECONDS = 120
 
 
@@ -42,7 +43,8 @@ def find_clock_change(
     if durations:
         expected = np.where(np.array(durations[:-1]) > 0, durations[:-1], expected)
     is_off_by_an_hour = np.abs(np.abs(steps - expected) - HOUR) <= SLACK_SECONDS
-    steps_back = np.isnan(expected) & (steps > -HOUR) & (steps < -DISORDER_SECONDS) & ((steps < 0).sum() == 1)
+    tolerated = np.where(np.isnan(expected), DISORDER_SECONDS, HOUR / 2)
+    steps_back = (steps > -HOUR) & (steps < -tolerated) & ((steps < 0).sum() == 1)
     for row in np.flatnonzero(is_off_by_an_hour | steps_back | (np.isnan(expected) & (steps > HOUR))).tolist():
         before, after = (start + timedelta(seconds=times[at]) for at in (row, row + 1))
         is_forward = steps[row] > np.nan_to_num(expected[row])

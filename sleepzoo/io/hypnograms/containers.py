@@ -97,7 +97,8 @@ def _read_arrays(source: Source, variables: dict[str, np.ndarray], choices: Choi
         raise ambiguous({f"--column {each}": f"{each}, of {len(other):,} values" for each, other in tables.items()})
     step = None if choices.step else arrays.step_of(name, variables)
     rows = arrays.with_times(name, rows, variables)
-    return replace(_read(source, f"variable {name!r}", rows, replace(choices, step=choices.step or step)), step=step)
+    scoring = _read(source, f"variable {name!r}", rows, replace(choices, step=choices.step or step))
+    return replace(scoring, step=step, other_events=arrays.lights_of(name, variables))
 
 
 def _named(names: list[str], choices: Choices) -> tuple[str | None, Choices]:

@@ -48,9 +48,9 @@ def on_grid(scoring: Scoring) -> Hypnogram:
     else:
         onset, source = _by_epoch(codes, onsets, durations)
         _check_other_events(scoring, onset, source)
-    if scoring.by_clock and scoring.start:
+    if scoring.by_clock and (start := scoring.start):
         scoring = replace(scoring, provenance=with_moved_lights(scoring.provenance, lambda time: time - onset))
-        return _take(scoring, codes, source, 0.0, scoring.start + timedelta(seconds=onset))
+        return _take(scoring, codes, source, 0.0, start + timedelta(seconds=onset))
     return _take(scoring, codes, source, onset, None if scoring.start == UNKNOWN_DATE else scoring.start)
 
 

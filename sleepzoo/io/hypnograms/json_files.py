@@ -10,12 +10,14 @@ import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.hypnogram import CHANGED
+from sleepzoo.domain.recording import Annotation
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES, UNSCORED
 from sleepzoo.io.hypnograms.choices import Choices
 from sleepzoo.io.hypnograms.marks import provenance_of, review_marks
 from sleepzoo.io.hypnograms.names import CODINGS, Coding, decode_stages
 from sleepzoo.io.hypnograms.scoring import Scoring
 from sleepzoo.io.hypnograms.source import Source
+from sleepzoo.io.recordings.annotations import lights_marker
 from sleepzoo.io.text import check_rows
 
 JSON_VERSION = 1
@@ -64,11 +66,21 @@ def read_scoringhero(source: Source, choices: Choices) -> Scoring:
     if min(lengths) <= 0:
         raise SleepzooError(f"item {lengths.index(min(lengths)) + 1} does not end after it starts.")
     scoring = Scoring(codes, [epoch.start for epoch in epochs], lengths, step=round(lengths[0], 6))
+    scoring = replace(scoring, other_events=_scoringhero_lights(source.json[-1]))
     models = [found[0] if (found := STAGERS.search(str(epoch.source))) else "" for epoch in epochs]
     if not any(models):
         return scoring
     by_hand = [CHANGED if code != UNSCORED and not model else "" for code, model in zip(codes, models, strict=True)]
     return replace(scoring, provenance=provenance_of([*filter(None, models)]), review=by_hand if any(by_hand) else None)
+
+
+def _scoringhero_lights(events: Any) -> list[Annotation]:
+    found = []
+    for event in events if isinstance(events, list) else ():
+        match event:
+            case {"event": str(text), "start": int() | float() as start} if lights_marker(text) and abs(start) < 1e12:
+                found.append(Annotation(start, 0.0, text))
+    return found
 
 
 def read_list(source: Source, choices: Choices) -> Scoring:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from sleepzoo.domain.errors import SleepzooError, log
 from sleepzoo.domain.recording import Recording
-from sleepzoo.io.bids import channels_table, with_channels_table
 from sleepzoo.io.recordings import edf
+from sleepzoo.io.recordings.bids_tables import tables_of, with_tables
 from sleepzoo.io.recordings.edf_header import is_edf, read_header
 from sleepzoo.io.recordings.electrode_nets import with_net_electrodes
 
@@ -32,8 +32,7 @@ def open_recording(source: Any, rate: float | None = None, labels: Sequence[str]
         return source
     if isinstance(source, str | os.PathLike):
         path = Path(source)
-        recording, table = _open_file(path, header, rate), channels_table(path, stem_of(path))
-        return with_net_electrodes(with_channels_table(recording, table) if table else recording)
+        return with_net_electrodes(with_tables(_open_file(path, header, rate), tables_of(path, stem_of(path))))
     from sleepzoo.io.recordings.memory import from_array, from_raw
 
     is_raw = hasattr(source, "ch_names")
@@ -123,14 +122,20 @@ def visible_files(folder: Path) -> list[Path]:
 
 
 def companions(path: Path) -> list[Path]:
-    """List a recording's file, and the other files that are read with it."""
-    suffixes = {".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",)}.get(path.suffix.lower(), ())
-    others = [*map(path.with_suffix, suffixes), channels_table(path, stem_of(path))]
+    """List a recording's file, and those that hold its samples. Stored checkpoints know a night by these."""
+    suffixes = {".vhdr": (".eeg", ".dat"), ".set": (".fdt",)}.get(path.suffix.lower(), ())
+    others = [path.with_suffix(suffix) for suffix in suffixes]
     if path.suffix.lower() == ".hea":
         from sleepzoo.io.recordings import wfdb
 
-        others += wfdb.files_of(path)
-    return [path, *(each for each in others if each and each.is_file())]
+        others = wfdb.files_of(path)
+    return [path, *filter(Path.is_file, others)]
+
+
+def sidecars_of(path: Path) -> list[Path]:
+    """List the files that hold no samples, but change how a recording is read: its markers and its BIDS tables."""
+    markers = [path.with_suffix(".vmrk")] if path.suffix.lower() == ".vhdr" else []
+    return [*filter(Path.is_file, markers), *tables_of(path, stem_of(path)).values()]
 
 
 def stem_of(path: Path) -> str:

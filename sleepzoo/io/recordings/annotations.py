@@ -11,13 +11,13 @@ from sleepzoo.io.text import fold
 
 # A marker's type may come first, as in "Comment/Lights off", and a channel or a remark may follow.
 LIGHTS = (
-    r"(?:[a-z ]{1,20}[/:] ?)?\W*(?:lights?|licht|lumieres?|l(?=o))[ _-]*"
+    r"(?:[a-z ]{1,20}[/:] ?)?\W*(?:lights?|licht|lumieres?|l(?=[ _-]?o[fn]))[ _-]*"
     r"(?:(?P<off>off|out|aus|eteintes?)|on|an|ein|allumees?)(?: ?[^\w ].*|[ _](?:eeg|marker|time).*)?"
 )
 # What EEGLAB, BrainVision and MNE call a point at which two stretches of signal were joined.
 JOINTS = ("boundary", "bad boundary", "new segment/")
 # Each annotation that matters here holds one of these, in lower case.
-KEYWORDS = (b"bad_", b"light", b"licht", b"lumi", b"off", b"lon", b"l-o", b"l_o", b"l o", b"boundary", b"new segment")
+KEYWORDS = (b"bad_", b"light", b"licht", b"lumi", b"loff", b"lon", b"l-o", b"l_o", b"l o", b"boundary", b"new segment")
 # A lights-off that lasts longer than this covers the time in bed, and so also gives lights-on.
 LONGEST_MARKER_SECONDS = 300
 
@@ -30,7 +30,8 @@ def lights_marker(text: str) -> str | None:
 
 
 def lights_among(annotations: Iterable[Annotation]) -> StatedLights:
-    offs, ons = [], []
+    offs: list[float] = []
+    ons: list[float] = []
     for onset, duration, text, _ in annotations:
         if marker := lights_marker(text):
             (offs if marker == "off" else ons).append(float(onset))

@@ -1,4 +1,4 @@
-"""Finding the files that describe a BIDS file, and reading a recording's table of channels."""
+"""Finding the files that describe a BIDS file, and reading what they say of a recording."""
 
 import os
 import re
@@ -8,9 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from sleepzoo.domain.errors import SleepzooError, warn
-from sleepzoo.domain.recording import Recording, Signal
+from sleepzoo.domain.recording import Annotation, Recording, Signal
 from sleepzoo.io.channel_labels import microvolts_per
-from sleepzoo.io.text import fold, read_text, split_rows
+from sleepzoo.io.recordings.annotations import lights_among, lights_marker
+from sleepzoo.io.text import fold, number, read_text, split_rows
 
 # The file's own folder, and those of its session, its subject and its dataset.
 FOLDERS_UP = 4
@@ -41,20 +42,45 @@ def sidecars(path: Path, own_name: str) -> Iterator[Path]:
             return
 
 
-def channels_table(recording: Path, stem: str) -> Path | None:
-    name = re.sub(r"(?i)_(i?eeg|psg|meg)$", "", stem) + "_channels.tsv"
-    if stem.lower().startswith("sub-"):
-        return next(sidecars(recording, name), None)
-    return recording.with_name(name) if os.path.isfile(recording.with_name(name)) else None
+def tables_of(recording: Path, stem: str) -> dict[str, Path]:
+    """Find a recording's table of "channels", and its table of "events" if that mentions the lights."""
+    tables, is_bids = {}, stem.lower().startswith("sub-")
+    for kind in ("channels", "events") if is_bids else ("channels",):
+        own = recording.with_name(re.sub(r"(?i)_(i?eeg|psg|meg)$", "", stem) + f"_{kind}.tsv")
+        if table := next(sidecars(recording, own.name) if is_bids else filter(os.path.isfile, [own]), None):
+            with suppress(SleepzooError):
+                if kind == "channels" or any(map(lights_marker, set(re.split(r"[\t\n;,]", read_text(table))))):
+                    tables[kind] = table
+    return tables
 
 
-def with_channels_table(recording: Recording, table: Path) -> Recording:
+def with_tables(recording: Recording, tables: dict[str, Path]) -> Recording:
+    for kind, table in tables.items():
+        try:
+            rows = _read_table(table, "name" if kind == "channels" else "onset")
+        except SleepzooError as error:
+            lost = "a channel that it marks as bad may be staged" if kind == "channels" else "its lights are unknown"
+            warn(f"{table} is not used, so {lost}: {error}")
+        else:
+            recording = _with_channels(recording, rows, table) if kind == "channels" else _with_lights(recording, rows)
+    return recording
+
+
+def _with_lights(recording: Recording, rows: list[dict[str, str]]) -> Recording:
+    """Add the lights among the events, unless the recording has its own."""
+    lights = lights_among(
+        Annotation(onset, number(row.get("duration", "")) or 0.0, text)
+        for row in rows
+        if (onset := number(row["onset"])) is not None
+        for text in row.values()
+    )
+    # The onsets count the stored samples.
+    lights = lights.moved(lambda time: time + sum(seconds for at, seconds in recording.pauses if at <= time))
+    return replace(recording, lights=lights) if recording.lights == (None, None) else recording
+
+
+def _with_channels(recording: Recording, rows: list[dict[str, str]], table: Path) -> Recording:
     """Add each channel's type, status and unit. A unit that the recording itself states comes first."""
-    try:
-        rows = _read_channels(table)
-    except SleepzooError as error:
-        warn(f"{table} is not used, so a channel that it marks as bad may be staged: {error}")
-        return recording
     signals, labels = list(recording.signals), [fold(signal.label) for signal in recording.signals]
     for row in rows:
         name = fold(row["name"])
@@ -69,7 +95,7 @@ def with_channels_table(recording: Recording, table: Path) -> Recording:
     return replace(recording, signals=tuple(signals))
 
 
-def _read_channels(table: Path) -> list[dict[str, str]]:
+def _read_table(table: Path, key: str) -> list[dict[str, str]]:
     text = read_text(table)
     rows = [cells for _, cells in split_rows(text)]
     if all(len(cells) == 1 for cells in rows):
@@ -77,9 +103,9 @@ def _read_channels(table: Path) -> list[dict[str, str]]:
         rows = [re.split(r" {2,}" if "  " in text else " ", cells[0]) for cells in rows]
     for at, cells in enumerate(rows):
         names = [re.sub("[ -]", "_", fold(cell).lstrip("# ")) for cell in cells]
-        if "name" in names and len(names) > 1:
-            return [dict(zip(names, row, strict=False)) for row in rows[at + 1 :] if len(row) > names.index("name")]
-    raise SleepzooError("it has no header with the columns name and type.")
+        if key in names and len(names) > 1:
+            return [dict(zip(names, row, strict=False)) for row in rows[at + 1 :] if len(row) > names.index(key)]
+    raise SleepzooError(f"it has no header with a column {key}.")
 
 
 def _bare(label: str) -> str:
