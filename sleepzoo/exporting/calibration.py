@@ -1,7 +1,7 @@
 """Choosing how much of a model goes into eight bits, by trying it on recordings."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +16,11 @@ from sleepzoo.exporting.quantization import with_int8_convolutions, with_int8_we
 from sleepzoo.exporting.running import run_file
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.io.recordings import find_recordings
-from sleepzoo.runtime.model import Model, pipeline_of
+from sleepzoo.runtime.model import BundleModel, Model
 from sleepzoo.runtime.pipeline import Graph, Pipeline
 from sleepzoo.runtime.sessions import Arrays, Session
-from sleepzoo.runtime.staging import channel_sets_for, open_loader
-from sleepzoo.signals.loading import usable_in_all
+from sleepzoo.signals.loading import open_loader, usable_in_all
+from sleepzoo.signals.options import ReadingOptions
 from sleepzoo.signals.resampling import resample
 
 MAX_RECORDINGS = 8
@@ -46,15 +46,14 @@ class _Trial(NamedTuple):
 
 
 def calibration_signals(
-    model: Model,
+    model: BundleModel,
     sources: PathLike | Sequence[PathLike],
-    wanted: Mapping[str, Sequence[str]],
-    unit: str | None,
+    options: ReadingOptions,
     channels: int | None = None,
 ) -> list[np.ndarray]:
-    """The usable epochs of a few of the recordings, at the model's rate. With `channels`, each has that many."""
+    """Read the usable epochs of a few of the recordings, at the model's rate. With `channels`, each has that many."""
     if not sources:
-        warn("No recordings were given (--calibrate), so a simulated night stands in. Real ones may lose more stages.")
+        warn("No recordings were given (--calibrate), so a simulated night is used. Real ones may lose more stages.")
         random = np.random.default_rng(0)
         stages, rows = simulate_stages(TRIAL_EPOCHS, random), channels or len(model.config.inputs.channels)
         return [np.stack([simulate_eeg(stages, model.rate, random) for _ in range(rows)])]
@@ -63,7 +62,7 @@ def calibration_signals(
         paths += find_recordings(Path(source)) if Path(source).is_dir() else [Path(source)]
     signals = []
     for path in paths[:: len(paths) // (MAX_RECORDINGS + 1) + 1][:MAX_RECORDINGS]:
-        leads = channel_sets_for(open_loader(path, unit), model, wanted)[0]
+        leads = open_loader(path, options).signals(model.channels, model.rate)[0]
         if channels not in (None, len(leads)):
             raise SleepzooError(
                 f"The step graph takes {channels} channels, and {path} gives {len(leads)}. "
@@ -78,9 +77,9 @@ def calibration_signals(
 
 
 def quantize_whole_night(
-    model: Model, graphs: Graphs, join: Callable[[Graphs], bytes], signals: list[np.ndarray], rate: int
+    model: BundleModel, graphs: Graphs, join: Callable[[Graphs], bytes], signals: list[np.ndarray], rate: int
 ) -> tuple[bytes, dict[str, Any]]:
-    """The smallest form that keeps the stages on excerpts, and what it does on the whole recordings."""
+    """Find the smallest form that keeps the stages on excerpts, and measure it on the whole recordings."""
     front, *network = graphs
     excerpts = _excerpts(model, signals)
 
@@ -91,7 +90,7 @@ def quantize_whole_night(
     chosen, smallest = _smallest_form(model, lambda size: with_weights(network, size), original, excerpts, rate)
     form = "weights"
 
-    examples = [network_feeds(pipeline_of(model, "Export"), excerpt) for excerpt in excerpts]
+    examples = [network_feeds(model.pipeline, excerpt) for excerpt in excerpts]
     computed = [
         with_int8_convolutions(part, [feed for each in examples for feed in each[number]])
         for number, part in enumerate(network)
@@ -107,7 +106,7 @@ def quantize_whole_night(
 def quantize_step_graph(
     model: Model, content: bytes, with_weights: Callable[[int], bytes], signals: list[np.ndarray], rate: int
 ) -> tuple[bytes, dict[str, Any]]:
-    """Measured on the excerpts alone: a step encodes a whole window, so whole recordings would take too long."""
+    """Measure on the excerpts alone: a step encodes a whole window, so whole recordings would take too long."""
     excerpts = _excerpts(model, signals)
     original = _try(model, content, excerpts, rate)
     chosen, _ = _smallest_form(model, with_weights, original, excerpts, rate)
@@ -115,7 +114,7 @@ def quantize_step_graph(
 
 
 def network_feeds(pipeline: Pipeline, signal: np.ndarray) -> tuple[list[Arrays], list[Arrays]]:
-    """What the encoder and the context are fed when this signal is staged."""
+    """Record the inputs of the encoder and of the context when this signal is staged."""
     encoder_feeds: list[Arrays] = []
     context_feeds: list[Arrays] = []
 
@@ -132,7 +131,7 @@ def network_feeds(pipeline: Pipeline, signal: np.ndarray) -> tuple[list[Arrays],
 
 
 def _excerpts(model: Model, signals: list[np.ndarray]) -> list[np.ndarray]:
-    """Whole epochs from the middle of each signal."""
+    """Take whole epochs from the middle of each signal."""
     size, epochs = EPOCH_SECONDS * model.rate, max(TRIAL_EPOCHS // len(signals), model.config.window)
     starts = [max(signal.shape[1] // size - epochs, 0) // 2 * size for signal in signals]
     return [signal[:, start : start + epochs * size] for signal, start in zip(signals, starts, strict=True)]

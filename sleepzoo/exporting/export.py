@@ -19,11 +19,12 @@ from sleepzoo.exporting.quantization import with_int8_weights
 from sleepzoo.exporting.single_file import join_graphs
 from sleepzoo.io.atomic import PathLike, protect
 from sleepzoo.io.outputs import write_output
-from sleepzoo.runtime.model import Model, load_one, pipeline_of
+from sleepzoo.runtime.model import BundleModel, Model, load_bundle
 from sleepzoo.runtime.pipeline import padded
 from sleepzoo.runtime.sessions import check_graph
 from sleepzoo.runtime.stream import check_streamable
-from sleepzoo.signals.channels import MIN_RATE, Names, wanted_channels
+from sleepzoo.signals.channels import MIN_RATE
+from sleepzoo.signals.options import Names, ReadingOptions
 from sleepzoo.zoo.bundle import FILES, GRAPHS, open_bundle
 from sleepzoo.zoo.licences import pass_on_licence
 
@@ -64,7 +65,7 @@ def export(
     int8 : bool
         Store the weights in eight bits, as far as that keeps the stages.
     calibrate : path or list of paths
-        Recordings, or folders of them, on which eight bits are tried. Without any, a simulated night stands in.
+        Recordings, or folders of them, on which eight bits are tried. Without any, a simulated night is used.
     eeg : str or list of str, optional
         The EEG channels to read from those recordings, as in `stage`.
     eog : str or list of str, optional
@@ -99,8 +100,7 @@ def export(
         raise SleepzooError("Calibration recordings are for --int8.")
     if not streaming and (lookahead is not None or channels is not None):
         raise SleepzooError("A look-ahead and a number of channels are for a step graph: add --streaming.")
-    loaded = load_one(model, "Export")
-    pipeline_of(loaded, "Export")
+    loaded = load_bundle(model, "Export")
     rate = _input_rate(loaded, input_rate)
     if streaming:
         check_streamable(loaded, lookahead or 0)
@@ -108,14 +108,13 @@ def export(
     target = _target(loaded, output, f"{loaded.name}-step.onnx" if streaming else f"{loaded.name}.onnx")
     signals = None
     if int8:
-        signals = calibration.calibration_signals(loaded, calibrate, wanted_channels(eeg, eog, emg), unit, channels)
+        options = ReadingOptions(eeg=eeg, eog=eog, emg=emg, unit=unit)
+        signals = calibration.calibration_signals(loaded, calibrate, options, channels)
 
-    bundle = open_bundle(loaded.path)
-    graphs = [onnx.load_model_from_string(bundle.read(name)) for name in GRAPHS]
     if channels is None:
-        content, facts = _whole_night(loaded, graphs, rate, signals)
+        content, facts = _whole_night(loaded, rate, signals)
     else:
-        content, facts = _step_graph(loaded, graphs, rate, signals, int(lookahead or 0), channels)
+        content, facts = _step_graph(loaded, rate, signals, int(lookahead or 0), channels)
     if int8:
         facts["calibrated_on"] = "your recordings" if calibrate else "a simulated night"
     check_graph(content, str(target))
@@ -123,6 +122,17 @@ def export(
     about = loaded.config.about
     licence = pass_on_licence([about], otherwise=about.licence)
     return {"path": str(target), "bytes": len(content), "licence": licence} | facts
+
+
+def try_step_graph(bundle: PathLike) -> None:
+    """Build a model's step graph and compare it with `Stream`, without writing it. Raise SleepzooError if that fails.
+
+    A model whose context is the whole recording has no step graph, and passes.
+    """
+    model = load_bundle(bundle, "Export", threads=1)
+    if not model.config.whole_recording:
+        lookahead = min(1, model.config.window - 1)
+        _step_graph(model, model.rate, None, lookahead, len(model.config.inputs.channels))
 
 
 def _input_rate(model: Model, rate: int | None) -> int:
@@ -154,9 +164,15 @@ def _target(model: Model, output: PathLike | None, usual_name: str) -> Path:
     return target
 
 
-def _whole_night(model: Model, graphs: Graphs, rate: int, signals: list[np.ndarray] | None) -> tuple[bytes, Facts]:
+def _graphs_of(model: BundleModel) -> Graphs:
+    bundle = open_bundle(model.path)
+    return [onnx.load_model_from_string(bundle.read(name)) for name in GRAPHS]
+
+
+def _whole_night(model: BundleModel, rate: int, signals: list[np.ndarray] | None) -> tuple[bytes, Facts]:
+    graphs = _graphs_of(model)
     one_epoch = probe(len(model.config.inputs.channels), 1, model.rate)
-    _, context_feeds = calibration.network_feeds(pipeline_of(model, "Export"), one_epoch)
+    _, context_feeds = calibration.network_feeds(model.pipeline, one_epoch)
     encoding_size = context_feeds[0]["windows"][0, 0].size
 
     def join(parts: Graphs) -> bytes:
@@ -171,14 +187,14 @@ def _whole_night(model: Model, graphs: Graphs, rate: int, signals: list[np.ndarr
 
 
 def _step_graph(
-    model: Model, graphs: Graphs, rate: int, signals: list[np.ndarray] | None, lookahead: int, channels: int
+    model: BundleModel, rate: int, signals: list[np.ndarray] | None, lookahead: int, channels: int
 ) -> tuple[bytes, Facts]:
     # The file has one number of channels, even if the model takes any.
-    kinds = model.config.inputs.channels
+    graphs, kinds = _graphs_of(model), model.config.inputs.channels
     config = with_inputs(model.config, any_channels=False, channels=(kinds * channels)[:channels])
     size, margin = EPOCH_SECONDS * model.rate, config.margin
     one_epoch = padded(probe(channels, 1, model.rate), -margin, size + margin, size)
-    features = pipeline_of(model, "Export").front({"waveform": one_epoch})
+    features = model.pipeline.front({"waveform": one_epoch})
     shapes = {name: value.shape for name, value in features.items()}
 
     def at_own_rate() -> bytes:

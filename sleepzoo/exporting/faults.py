@@ -1,11 +1,9 @@
 """The faults that both kinds of file find for themselves: samples that are not finite, and flat seconds."""
 
-import numpy as np
-
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.exporting import flags
 from sleepzoo.exporting.graphs import Builder
-from sleepzoo.runtime.stream import MAX_MICROVOLTS
+from sleepzoo.signals.live_quality import MAX_MICROVOLTS
 from sleepzoo.signals.quality import MAX_LOST
 
 # As in `stage`, an epoch with more lost seconds than this gets no answer.
@@ -14,15 +12,15 @@ MAX_LOST_SECONDS = int(MAX_LOST * EPOCH_SECONDS)
 ROUNDING = 1e-4
 
 
-def finite(build: Builder, signal: str) -> str:
-    """Booleans. NaN fails both comparisons, and so no runtime needs `IsNaN`."""
-    return build.op("And", build.op("Less", signal, MAX_MICROVOLTS), build.op("Greater", signal, -MAX_MICROVOLTS))
+def finite(build: Builder, signal: str, limit: float = MAX_MICROVOLTS) -> str:
+    """Give booleans. NaN fails both comparisons, so no runtime needs `IsNaN`."""
+    return build.op("And", build.op("Less", signal, limit), build.op("Greater", signal, -limit))
 
 
-def few_valued(build: Builder, seconds: str) -> tuple[str, str]:
-    """Flags for the seconds that stand still, or only flicker between two or three steps; and each one's range.
+def few_valued(build: Builder, seconds: str) -> tuple[str, str, str]:
+    """Flag the seconds that stand still, or only flicker between two or three values.
 
-    `seconds` is [channels, seconds, samples], and both results are [channels, seconds].
+    `seconds` is [channels, seconds, samples]. It also gives each second's range, and each sample's height within it.
     """
     low = build.op("ReduceMin", seconds, axes=[2])
     spread = build.sub(build.op("ReduceMax", seconds, axes=[2]), low)
@@ -31,11 +29,4 @@ def few_valued(build: Builder, seconds: str) -> tuple[str, str]:
     arch = build.mul(height, build.sub(1.0, height))
     between_steps = build.mul(arch, build.sub(1.0, build.mul(arch, 4.0)))
     furthest = build.op("ReduceMax", between_steps, axes=[2], keepdims=0)
-    return flags.at_most(build, furthest, ROUNDING), build.op("Squeeze", spread, [2])
-
-
-def judged_channels(channels: list[str], any_channels: bool) -> np.ndarray:
-    """Flags that broadcast over [channels, seconds]. Posture or saturation may rightly stand still."""
-    if any_channels:
-        return np.ones((1, 1), np.float32)
-    return np.array([[not spec.startswith("other")] for spec in channels], np.float32)
+    return flags.at_most(build, furthest, ROUNDING), build.op("Squeeze", spread, [2]), height

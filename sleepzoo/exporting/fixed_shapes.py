@@ -1,6 +1,6 @@
 """Making every shape in a graph a constant.
 
-A traced graph works out its sizes as it runs. With inputs of one size they never change, so the graph is run once,
+A traced graph computes its sizes as it runs. With inputs of one size they never change, so the graph is run once,
 and whatever does not depend on the inputs' values is replaced by its result.
 """
 
@@ -21,7 +21,7 @@ Shapes = dict[str, tuple[int, ...]]
 
 
 def with_fixed_shapes(model: onnx.ModelProto, example: Arrays, name: str) -> tuple[onnx.ModelProto, Shapes]:
-    """The graph with its constant parts worked out, and the shape of every value in it."""
+    """Give the graph with its constant parts computed, and the shape of every value in it."""
     model = _without_settled_branches(model, example, name)
     graph, fixed = model.graph, _fixed_values(model.graph)
     nodes = [node for node in graph.node if not fixed.issuperset(_outputs(node))]
@@ -31,9 +31,9 @@ def with_fixed_shapes(model: onnx.ModelProto, example: Arrays, name: str) -> tup
             "Export it without --streaming."
         )
     stored = {tensor.name for tensor in graph.initializer}
-    to_work_out = sorted((names_read(nodes) & fixed) - stored)
+    to_compute = sorted((names_read(nodes) & fixed) - stored)
     varying = [output for node in nodes for output in _outputs(node)]
-    values, shapes = _run(model, example, name, to_work_out, varying)
+    values, shapes = _run(model, example, name, to_compute, varying)
 
     constants = [*graph.initializer, *(numpy_helper.from_array(value, key) for key, value in values.items())]
     shapes |= {tensor.name: tuple(tensor.dims) for tensor in constants}
@@ -41,12 +41,21 @@ def with_fixed_shapes(model: onnx.ModelProto, example: Arrays, name: str) -> tup
     return assemble(nodes, constants, graph.input, graph.output), shapes
 
 
+def shapes_in(model: onnx.ModelProto) -> Shapes:
+    """Find the shape of every value in a graph of fixed shapes, by running it. ONNX's shape inference has gaps."""
+    graph = model.graph
+    shapes = {each.name: tuple(axis.dim_value for axis in each.type.tensor_type.shape.dim) for each in graph.input}
+    example = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
+    _, inner = _run(model, example, graph.name, [], [name for node in graph.node for name in _outputs(node)])
+    return shapes | inner | {tensor.name: tuple(tensor.dims) for tensor in graph.initializer}
+
+
 def _outputs(node: onnx.NodeProto) -> list[str]:
     return [name for name in node.output if name]
 
 
 def _fixed_values(graph: onnx.GraphProto) -> set[str]:
-    """The values that are the same at every run."""
+    """Find the values that are the same at every run."""
     fixed = {tensor.name for tensor in graph.initializer}
     for node in graph.node:
         if node.op_type in ("Shape", "Size") or fixed.issuperset(names_read([node])):
@@ -55,7 +64,7 @@ def _fixed_values(graph: onnx.GraphProto) -> set[str]:
 
 
 def _without_settled_branches(model: onnx.ModelProto, example: Arrays, name: str) -> onnx.ModelProto:
-    """An `If` that only asks about a shape, as torch writes for `squeeze`, becomes the branch that it takes."""
+    """Replace an `If` that only asks about a shape, as torch writes for `squeeze`, by the branch that it takes."""
     while True:
         graph, fixed = model.graph, _fixed_values(model.graph)
         conditions = {node.input[0] for node in graph.node if node.op_type == "If"} & fixed
@@ -78,7 +87,7 @@ def _without_settled_branches(model: onnx.ModelProto, example: Arrays, name: str
 def _run(
     model: onnx.ModelProto, example: Arrays, name: str, values_of: Iterable[str], shapes_of: Iterable[str]
 ) -> tuple[dict[str, np.ndarray], Shapes]:
-    """Some inner values of a graph, and only the shapes of others, which together may be large."""
+    """Compute some inner values of a graph, and only the shapes of others, which together may be large."""
     graph = model.graph
     asked = {key: f"{key}/value" for key in values_of}
     measured = {key: f"{key}/shape" for key in shapes_of}

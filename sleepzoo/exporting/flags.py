@@ -4,6 +4,7 @@ NNAPI and Core ML take no comparisons from ONNX Runtime, and a graph that leaves
 slower than one that never enters it.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -27,20 +28,20 @@ def at_most(build: Builder, value: Any, limit: Any) -> str:
 
 
 def equal(build: Builder, left: Any, right: Any) -> str:
-    """For whole numbers."""
+    """Compare whole numbers."""
     difference = build.sub(left, right)
     return build.op("Relu", build.sub(1.0, build.mul(difference, difference)))
 
 
-def either(build: Builder, left: str, right: str) -> str:
-    return build.sub(build.add(left, right), build.mul(left, right))
+def any_of(build: Builder, *flags: str) -> str:
+    return negated(build, build.op("Relu", reduce(build.sub, flags[1:], negated(build, flags[0]))))
 
 
 def choose(build: Builder, flag: str, if_set: Any, otherwise: Any) -> str:
-    """Exact, provided that both values are finite."""
+    """Choose exactly, provided that both values are finite."""
     return build.add(build.mul(if_set, flag), build.mul(otherwise, negated(build, flag)))
 
 
 def count(build: Builder, flags: str, length: int) -> str:
-    """The sum along the last axis, which has this length and is kept."""
+    """Sum along the last axis, which has this length and is kept."""
     return build.op("MatMul", flags, np.ones((length, 1), np.float32))

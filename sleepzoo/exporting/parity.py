@@ -44,6 +44,7 @@ def check_step_graph(
         signal, size = probe(channels, model.config.window + 5, rate), EPOCH_SECONDS * rate
         signal[:, 2 * size : 3 * size] = 0
         signal[:, -3 * size : -2 * size] = np.nan
+        signal[:, size : 2 * size] = np.random.default_rng(0).normal(0, 100, size)
         stream = Stream(model, rate=rate, unit="uV", lookahead=lookahead)
         expected = np.array([each.probabilities for each in (*stream.push(signal), *stream.close())])
         return _difference(run_file(Session(graph, model.name, 1), signal), expected)

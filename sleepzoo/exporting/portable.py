@@ -6,7 +6,8 @@ Every rewrite computes the same, to rounding. An operator with no rewrite stays 
 
 import math
 from collections.abc import Callable
-from itertools import count
+from itertools import count, product
+from string import ascii_letters
 
 import numpy as np
 import onnx
@@ -15,7 +16,7 @@ from onnx import numpy_helper
 from sleepzoo.exporting.fixed_shapes import Shapes
 from sleepzoo.exporting.graphs import Builder, assemble, attributes_of
 
-# The exponent of the first guess at a logarithm. A larger one bends the guess, and a smaller one drowns in rounding.
+# The exponent of the first guess at a logarithm. A larger one bends the guess, and a smaller one is lost in rounding.
 LOG_EXPONENT = 2.0**-16
 
 
@@ -29,19 +30,21 @@ def with_portable_operators(model: onnx.ModelProto, shapes: Shapes) -> onnx.Mode
 
 
 def with_short_names(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Inner values are numbered, and equal constants are stored once. In a small file, names outweigh weights."""
+    """Give inner values short names, and store equal constants once. In a small file, names take much of the room."""
     result = onnx.ModelProto()
     result.CopyFrom(model)
-    graph, numbers = result.graph, count()
+    graph = result.graph
     names = {"": ""} | {each.name: each.name for each in (*graph.input, *graph.output)}
+    words = ("".join(letters) for length in count(2) for letters in product(ascii_letters, repeat=length))
+    unused = (word for word in words if word not in (each.name for each in (*graph.input, *graph.output)))
     constants: dict[tuple[object, ...], onnx.TensorProto] = {}
     for tensor in graph.initializer:
         content = (tensor.data_type, tuple(tensor.dims), numpy_helper.to_array(tensor).tobytes())
-        original, tensor.name = tensor.name, f"c{next(numbers)}"
+        original, tensor.name = tensor.name, next(unused)
         names[original] = constants.setdefault(content, tensor).name
     for node in graph.node:
         node.input[:] = [names[name] for name in node.input]
-        node.output[:] = [names.setdefault(name, f"v{next(numbers)}") for name in node.output]
+        node.output[:] = [names.setdefault(name, next(unused)) for name in node.output]
         # ONNX Runtime 1.20 names a fused node after its parts, and refuses two that have the same name.
         node.name = node.output[0]
     return assemble(graph.node, constants.values(), graph.input, graph.output)
@@ -85,7 +88,7 @@ class _Rewriter:
             added.name = node.name and f"{node.name}_{number}"
 
     def _is_ordinary(self, node: onnx.NodeProto) -> bool:
-        """The rules are for one result in float32, from a tensor that is not empty."""
+        """Tell whether the rules apply. They are for one result in float32, from a tensor that is not empty."""
         return len(node.output) == 1 and node.output[0] in self._floats and 0 not in self._shapes[node.input[0]]
 
     def _constant(self, node: onnx.NodeProto, place: int) -> np.ndarray | None:
@@ -101,7 +104,7 @@ class _Rewriter:
         return self._as_output(node.input[0], node)
 
     def _reduction(self, node: onnx.NodeProto) -> str:
-        """Global pooling of an image that has one channel for each result."""
+        """Pool an image that has one channel for each result."""
         build, value, shape = self.build, node.input[0], self._shapes[node.input[0]]
         axes = attributes_of(node).get("axes", self._constant(node, 1))
         reduced = sorted(int(axis) % len(shape) for axis in (range(len(shape)) if axes is None else axes))
@@ -122,7 +125,7 @@ class _Rewriter:
         return self._as_output(pooled, node)
 
     def _two_dimensional(self, node: onnx.NodeProto) -> str | None:
-        """A sequence becomes an image of one row."""
+        """Turn a sequence into an image of one row."""
         shape, further = self._shapes[node.input[0]], list[object](node.input[1:])
         if len(shape) != 3:
             return None
@@ -163,7 +166,7 @@ class _Rewriter:
         return build.add(scaled, node.input[2]) if len(node.input) > 2 and node.input[2] else scaled
 
     def _expand(self, node: onnx.NodeProto) -> str:
-        """A product with ones along each axis that grows."""
+        """Multiply by ones along each axis that grows."""
         value, wanted = node.input[0], self._shapes[node.output[0]]
         shape = (1,) * (len(wanted) - len(self._shapes[value])) + self._shapes[value]
         value = self.build.reshape(value, shape)
@@ -193,7 +196,7 @@ class _Rewriter:
         return self._as_output(build.sub(shifted, logarithm(build, total)), node)
 
     def _pad(self, node: onnx.NodeProto) -> str | None:
-        """Each border is the slice beside it, times ones to hold its values, or times zeros and plus a constant."""
+        """Make each border from the slice beside it: times ones to hold its values, or times zeros plus a constant."""
         build, value, shape = self.build, node.input[0], self._shapes[node.input[0]]
         pads, mode = self._constant(node, 1), attributes_of(node).get("mode", b"constant")
         if pads is None or pads.min() < 0 or mode not in (b"edge", b"constant"):
@@ -217,7 +220,7 @@ class _Rewriter:
 
 
 def logarithm(build: Builder, value: str) -> str:
-    """ln x from powers, since Core ML is handed no `Log`.
+    """Compute ln x from powers, since Core ML does not take `Log`.
 
     (x^ε - 1) / ε is within 0.07 of ln x for any normal float32, and one step of Halley's method cubes that error.
     """
@@ -227,7 +230,7 @@ def logarithm(build: Builder, value: str) -> str:
 
 
 def _without_idle_nodes(nodes: list[onnx.NodeProto], outputs: set[str]) -> list[onnx.NodeProto]:
-    """Nodes read past each `Identity`, and a `Reshape` past another. What nothing then reads is dropped later."""
+    """Bypass each `Identity`, and each `Reshape` that feeds another. What is then unused is dropped later."""
     same_as: dict[str, str] = {}
     reshaped_from: dict[str, str] = {}
     for node in nodes:

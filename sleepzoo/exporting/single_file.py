@@ -114,7 +114,7 @@ def _bridged(build: Builder, signal: str, known: str) -> str:
 
 def _flat_seconds(build: Builder, config: Config, signal: str, rate: int) -> str:
     """[channels, seconds]: 1 where a second has few values, or next to none of its channel's usual range."""
-    few_valued, spread = faults.few_valued(build, build.reshape(signal, [0, -1, rate]))
+    few_valued, spread, _ = faults.few_valued(build, build.reshape(signal, [0, -1, rate]))
     # The usual range is the upper quartile of the seconds that move at all.
     seconds = build.size(spread, 1)
     ordered, _ = build.smallest(spread, seconds)
@@ -124,7 +124,10 @@ def _flat_seconds(build: Builder, config: Config, signal: str, rate: int) -> str
     faint = build.op("LessOrEqual", spread, build.mul(usual, FLAT_SHARE))
 
     flat = build.op("Max", few_valued, build.op("Cast", faint, to=TensorProto.FLOAT))
-    flat = build.mul(flat, faults.judged_channels(config.inputs.channels, config.inputs.any_channels))
+    if not config.inputs.any_channels:
+        # Posture or saturation may rightly stand still.
+        is_checked = [[not spec.startswith("other")] for spec in config.inputs.channels]
+        flat = build.mul(flat, np.array(is_checked, np.float32))
     if config.inputs.optional_channels:
         # A channel that is zero throughout is absent and not flat, unless they all are.
         present = build.op("Greater", build.op("ReduceMax", build.op("Abs", signal), axes=[1]), 0.0)

@@ -12,15 +12,16 @@ from onnx import TensorProto
 
 from sleepzoo.domain.simulation import probe
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
-from sleepzoo.exporting import faults, flags
+from sleepzoo.exporting import flags
 from sleepzoo.exporting.fixed_shapes import with_fixed_shapes
 from sleepzoo.exporting.graphs import Builder
 from sleepzoo.exporting.metadata import add_metadata, with_inputs
 from sleepzoo.exporting.portable import with_portable_operators, with_short_names
 from sleepzoo.exporting.resampler import reach_seconds, resampled
+from sleepzoo.exporting.step_checks import checked
+from sleepzoo.exporting.step_state import State
 from sleepzoo.runtime.pipeline import MEAN_INPUT
 from sleepzoo.runtime.stream_steps import window_ages
-from sleepzoo.signals.quality import FLAT_SHARE
 from sleepzoo.zoo.bundle import LOOKAHEAD_KEY, STATE_SIZE_KEY
 from sleepzoo.zoo.config import Config
 
@@ -30,38 +31,16 @@ NETWORK = "network_"
 Shapes = Mapping[str, tuple[int, ...]]
 
 
-class _State:
-    """Hands out the parts of the flat state vector, and gathers their next values."""
-
-    def __init__(self, build: Builder) -> None:
-        self._build = build
-        self._next: dict[str, str] = {}
-        self.size = 0
-
-    def read(self, *shape: int) -> str:
-        """A new part, which is zeros at the first step."""
-        start, self.size = self.size, self.size + math.prod(shape)
-        part = self._build.reshape(self._build.slice("state", start, self.size, axis=0), shape)
-        self._next[part] = part
-        return part
-
-    def write(self, part: str, value: str) -> None:
-        self._next[part] = value
-
-    def next(self) -> str:
-        return self._build.concat([self._build.reshape(value, [-1]) for value in self._next.values()], 0)
-
-
 def build_step_graph(
     config: Config, graphs: Sequence[onnx.ModelProto], features: Shapes, input_rate: int, lookahead: int
 ) -> onnx.ModelProto:
-    """`features` has the shape of each output of the front graph for one epoch. Give the result to `finish`."""
+    """Build the graph, for `finish`. `features` has the shape of each output of the front graph for one epoch."""
     front, encoder, context = graphs
     build = Builder()
-    state = _State(build)
+    state = State(build)
     channels = len(config.inputs.channels)
 
-    samples, lost, usable = _inspected(build, config, input_rate)
+    samples, lost, usable = checked(build, state, config.inputs.channels, input_rate)
     waveform = _front_input(build, state, config, samples, lost, usable, input_rate)
     new = build.inline(front, {"waveform": waveform})
 
@@ -69,7 +48,7 @@ def build_step_graph(
     count = build.add(usable_so_far, usable)
     state.write(usable_so_far, count)
 
-    # The normalisation moves with every epoch, so the window keeps features, and is encoded anew at each step.
+    # The normalisation moves with every epoch, so the window keeps features, and is encoded again at each step.
     feeds = {MEAN_INPUT: _running_mean(build, state, new["measures"], features["measures"], count, usable)}
     order = _window_order(build, config.window, count)
     for name in (each.name for each in encoder.graph.input if each.name != MEAN_INPUT):
@@ -101,44 +80,14 @@ def finish(model: onnx.ModelProto, config: Config, input_rate: int, lookahead: i
     return add_metadata(with_short_names(model), with_inputs(config, rate=input_rate), **further).SerializeToString()
 
 
-def _inspected(build: Builder, config: Config, rate: int) -> tuple[str, str, str]:
-    """The samples made finite, flags [channels, 30] for the flat seconds, and a flag [1] for a usable epoch."""
-    channels = len(config.inputs.channels)
-    # Arithmetic cannot remove a NaN. These few operators come first, so that they do not cut the graph in two.
-    known = faults.finite(build, "samples")
-    samples = build.op("Where", known, "samples", 0.0)
-    unknown = build.op("Where", known, 0.0, 1.0)
-    any_unknown = build.op("ReduceMax", build.reshape(unknown, [-1]), axes=[0])
-
-    few_valued, spread = faults.few_valued(build, build.reshape(samples, [channels, EPOCH_SECONDS, rate]))
-    lost = flags.either(build, few_valued, _faint(build, spread, channels))
-    lost = build.mul(lost, faults.judged_channels(config.inputs.channels, config.inputs.any_channels))
-    most_lost = build.op("ReduceMax", build.reshape(flags.count(build, lost, EPOCH_SECONDS), [-1]), axes=[0])
-
-    mendable = flags.at_most(build, most_lost, float(faults.MAX_LOST_SECONDS))
-    return samples, lost, build.mul(mendable, flags.negated(build, any_unknown))
-
-
-def _faint(build: Builder, spread: str, channels: int) -> str:
-    """Flags for the seconds with next to none of the usual range, which is the upper quartile of the epoch's.
-
-    Sorting is not needed: such a second is dwarfed by at least a quarter of those that move at all.
-    """
-    own = build.reshape(spread, [channels, EPOCH_SECONDS, 1])
-    others = build.reshape(spread, [channels, 1, EPOCH_SECONDS])
-    dwarfed_by = flags.count(build, flags.at_most(build, own, build.mul(others, FLAT_SHARE)), EPOCH_SECONDS)
-    moving = flags.count(build, flags.negated(build, flags.not_positive(build, others)), EPOCH_SECONDS)
-    return build.reshape(flags.at_most(build, build.mul(moving, 0.25), dwarfed_by), [channels, EPOCH_SECONDS])
-
-
 def _front_input(
-    build: Builder, state: _State, config: Config, samples: str, lost: str, usable: str, input_rate: int
+    build: Builder, state: State, config: Config, samples: str, lost: str, usable: str, input_rate: int
 ) -> str:
-    """The mended epoch at the model's rate, with its real past before it and its last value held after it."""
+    """Give the filled epoch at the model's rate, with its real past before it and its last value held after it."""
     channels, rate, margin = len(config.inputs.channels), config.inputs.rate, config.margin
     past_seconds = min(math.ceil(margin / rate + reach_seconds(input_rate, rate)), EPOCH_SECONDS)
     if past_seconds == 0:
-        return _mended(build, samples, lost, usable, channels, rate)
+        return _filled(build, samples, lost, usable, channels, rate)
 
     # The first epoch, and one after an unusable epoch, has no past. Its first value is held instead.
     has_past, past = state.read(1), state.read(channels, past_seconds * input_rate)
@@ -150,7 +99,7 @@ def _front_input(
     both = resampled(build, build.concat([past, samples], 1), input_rate, rate)
     start = past_seconds * rate
     epoch = build.slice(both, start, start + EPOCH_SECONDS * rate, axis=1)
-    epoch = _mended(build, epoch, lost, usable, channels, rate)
+    epoch = _filled(build, epoch, lost, usable, channels, rate)
     if margin == 0:
         return epoch
     kept = min(margin, start)
@@ -159,27 +108,27 @@ def _front_input(
     return build.op("Pad", build.concat([before, epoch], 1), [0, margin - kept, 0, margin], mode="edge")
 
 
-def _mended(build: Builder, epoch: str, lost: str, usable: str, channels: int, rate: int) -> str:
-    """The nth lost second is replaced by the nth sound one, as `quality.mend` does."""
+def _filled(build: Builder, epoch: str, lost: str, usable: str, channels: int, rate: int) -> str:
+    """Replace the nth lost second by the nth good one, as `quality.fill_lost_seconds` does."""
     as_column, as_row = [channels, EPOCH_SECONDS, 1], [channels, 1, EPOCH_SECONDS]
-    sound = flags.negated(build, lost)
+    good = flags.negated(build, lost)
     running_count = np.triu(np.ones((EPOCH_SECONDS, EPOCH_SECONDS), np.float32))
-    # Lost seconds count 1, 2, 3..., and so do sound ones. A sound second and its copy then have one number.
-    sound_number = build.mul(build.op("MatMul", sound, running_count), sound)
+    # Lost seconds count 1, 2, 3..., and so do good ones. A good second and its copy then have one number.
+    good_number = build.mul(build.op("MatMul", good, running_count), good)
     lost_number = build.mul(build.op("MatMul", lost, running_count), lost)
-    number = build.add(sound_number, lost_number)
-    copies = flags.equal(build, build.reshape(number, as_column), build.reshape(sound_number, as_row))
+    number = build.add(good_number, lost_number)
+    copies = flags.equal(build, build.reshape(number, as_column), build.reshape(good_number, as_row))
     seconds = build.op("MatMul", copies, build.reshape(epoch, [channels, EPOCH_SECONDS, rate]))
     # The features of an unusable epoch are multiplied by zero, so they must be finite. Those of noise are.
     noise = np.random.default_rng(0).normal(0, 10, rate).astype(np.float32)
     return build.reshape(flags.choose(build, usable, seconds, noise), [channels, EPOCH_SECONDS * rate])
 
 
-def _running_mean(build: Builder, state: _State, value: str, shape: Sequence[int], count: str, usable: str) -> str:
-    """The mean over the usable epochs so far.
+def _running_mean(build: Builder, state: State, value: str, shape: Sequence[int], count: str, usable: str) -> str:
+    """Update the mean over the usable epochs so far.
 
-    A total would grow, and a plain mean would lose the ever smaller corrections to rounding. So what rounding
-    takes is kept, and given back at the next step (Kahan's compensation).
+    A total would grow, and a plain mean would lose the ever smaller corrections to rounding. So the rounding
+    error is kept, and added at the next step (Kahan's summation).
     """
     mean, remainder = state.read(*shape), state.read(*shape)
     # The count may be zero, but only when this epoch is unusable.
@@ -191,8 +140,8 @@ def _running_mean(build: Builder, state: _State, value: str, shape: Sequence[int
     return updated
 
 
-def _history(build: Builder, state: _State, new: str, size: int, window: int, usable: str) -> str:
-    """[window, size]: the features of the last usable epochs, newest first."""
+def _history(build: Builder, state: State, new: str, size: int, window: int, usable: str) -> str:
+    """Give [window, size]: the features of the last usable epochs, newest first."""
     history, shifted = state.read(window, size), build.reshape(new, [1, size])
     if window > 1:
         shifted = build.concat([shifted, build.slice(history, 0, window - 1, axis=0)], 0)
@@ -202,7 +151,7 @@ def _history(build: Builder, state: _State, new: str, size: int, window: int, us
 
 
 def _window_order(build: Builder, window: int, count: str) -> str:
-    """Flags [window, window] whose product with a history puts it in the order of time, mirrored if it is short."""
+    """Give flags [window, window] whose product with a history puts it in order of time, mirrored if it is short."""
     lengths = np.arange(1, window + 1, dtype=np.float32)
     ages_by_length = np.array([window_ages(length, window) for length in range(1, window + 1)], np.float32)
     length = build.sub(float(window), build.op("Relu", build.sub(float(window), count)))
@@ -210,8 +159,8 @@ def _window_order(build: Builder, window: int, count: str) -> str:
     return flags.equal(build, build.reshape(ages, [window, 1]), np.arange(window, dtype=np.float32))
 
 
-def _delayed(build: Builder, state: _State, usable: str, lookahead: int) -> tuple[str, str | float]:
-    """Whether the epoch of `lookahead` steps ago was usable, and how many usable ones have come since."""
+def _delayed(build: Builder, state: State, usable: str, lookahead: int) -> tuple[str, str | float]:
+    """Tell whether the epoch of `lookahead` steps ago was usable, and how many usable ones have come since."""
     if lookahead == 0:
         return usable, 0.0
     waiting = state.read(lookahead)

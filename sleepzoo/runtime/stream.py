@@ -15,15 +15,13 @@ from sleepzoo.runtime.advice import advise_on_confidence
 from sleepzoo.runtime.model import ExportedModel, Model, load_bundle, load_one
 from sleepzoo.runtime.stream_steps import BundleSteps, GraphSteps, Steps
 from sleepzoo.signals.channels import MIN_RATE, split_input
-from sleepzoo.signals.live_quality import LiveCheck
+from sleepzoo.signals.live_quality import MAX_MICROVOLTS, LiveCheck
 from sleepzoo.signals.quality import NOISE, fault_names, fill_lost_seconds
 from sleepzoo.signals.resampling import resample
 from sleepzoo.zoo.bundle import LOOKAHEAD_KEY, open_bundle
 from sleepzoo.zoo.cache import folder_of, status_of
 from sleepzoo.zoo.registry import catalogue
 
-# A larger sample counts as missing. Nothing real comes near it, and its power would overflow float32.
-MAX_MICROVOLTS = 1e12
 # Confidence is judged two hours at a time. In the training data, twenty minutes of real EEG may fall as low as 40%.
 CONFIDENCE_EPOCHS = 240
 DIGEST_SETTING = "model's SHA-256"

@@ -86,7 +86,8 @@ class GraphSteps:
     def step(self, waveform: np.ndarray | None) -> np.ndarray | None:
         samples = self._flat if waveform is None else waveform[:, -self._flat.shape[1] :]
         outputs = self._session({"samples": np.ascontiguousarray(samples), "state": self._state})
-        self._state = outputs["next_state"]
+        # A file from version 0.2 does not recover from NaN by itself.
+        self._state = outputs["next_state"] if np.isfinite(outputs["next_state"]).all() else np.zeros_like(self._state)
         return outputs["probabilities"] if outputs["valid"][0] else None
 
     def save(self) -> dict[str, np.ndarray]:

@@ -53,15 +53,16 @@ def remove_hum(block: np.ndarray, chosen: np.ndarray, rate: float, hertz: float)
 
 
 @lru_cache(maxsize=8)
-def second_basis(length: int, rate: float, hertz: float) -> np.ndarray:
+def second_basis(length: int, rate: float, mains: tuple[float, ...]) -> np.ndarray:
     """Give [length, shapes] for the hum within one second. The shapes' steps from sample to sample are orthonormal.
 
     Fitting the steps, and not the samples, keeps slow waves out of the fit.
     """
-    waves = _polynomials(length, SECOND_TERMS) * np.exp(2j * np.pi * hertz * np.arange(length) / rate)[:, None]
-    shapes = np.concatenate([waves.real, waves.imag], 1)
+    angles = 2 * np.pi * np.outer(mains, np.arange(length) / rate)
+    waves = np.concatenate([np.cos(angles), np.sin(angles)])
+    shapes = np.hstack([_polynomials(length, SECOND_TERMS) * wave[:, None] for wave in waves])
     _, sizes, directions = np.linalg.svd(np.diff(shapes, axis=0), full_matrices=False)
-    # At half the rate, the sines are all zero.
+    # Shapes that nearly repeat others, or are zero as sines are at half the rate, would magnify rounding errors.
     kept = sizes > 1e-3 * sizes[0]
     return np.asarray(shapes @ directions[kept].T / sizes[kept], np.float32)
 
@@ -118,7 +119,7 @@ def _smoother(length: int) -> np.ndarray:
 def _subtract_by_second(epochs: np.ndarray, rate: float, hertz: float) -> None:
     windows, starts = _covering(epochs, EPOCH_SECONDS)
     seconds = windows[:, starts]
-    basis, steps = second_basis(seconds.shape[2], rate, hertz), np.diff(seconds)
+    basis, steps = second_basis(seconds.shape[2], rate, (hertz,)), np.diff(seconds)
     terms = steps @ np.diff(basis, axis=0)
     is_mostly_hum = np.square(terms).sum(2, keepdims=True) > np.square(steps).sum(2, keepdims=True) / 2
     windows[:, starts] = seconds - (terms * is_mostly_hum) @ basis.T

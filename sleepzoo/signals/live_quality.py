@@ -8,6 +8,8 @@ from sleepzoo.signals import plausibility
 from sleepzoo.signals.quality import bridge
 from sleepzoo.signals.quality_check import QualityCheck
 
+# A larger sample counts as missing. Nothing real comes near it, and its power would overflow float32.
+MAX_MICROVOLTS = 1e12
 # The usual level is that of the last two hours of EEG.
 REMEMBERED_EPOCHS = 240
 # Fewer epochs than this set no usual level: a recording often begins with loud wake.

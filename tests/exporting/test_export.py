@@ -153,7 +153,7 @@ def test_an_export_that_differs_is_not_written(tmp_path, model, monkeypatch):
 def test_int8_leaves_the_callers_logging_as_it_was(model):
     logging.disable(logging.INFO)
     try:
-        with pytest.warns(sleepzoo.SleepzooWarning, match="simulated night stands in"):
+        with pytest.warns(sleepzoo.SleepzooWarning, match="simulated night is used"):
             sleepzoo.export(model, int8=True)
         assert logging.root.manager.disable == logging.INFO
     finally:

@@ -105,6 +105,16 @@ def test_a_branch_on_the_signal_is_refused():
         rewritten(graph_of(compute))
 
 
+def test_costs_need_no_shape_inference():
+    build = Builder()
+    frames = build.op("STFT", "state", 4, np.hanning(16).astype(np.float32))
+    # ONNX cannot infer a shape that is itself computed.
+    flat = build.op("Reshape", frames, build.op("Abs", [1, -90]))
+    build.op("MatMul", flat, ramp(90, 2), output="y")
+    costs = costs_of(build.model({"state": [1, 32, 1]}, {"y": [1, 2]}).SerializeToString())
+    assert costs["multiplications"] == 90 * 4 + 90 * 2
+
+
 def test_costs_by_hand():
     build = Builder()
     convolved = build.op("Conv", "state", ramp(4, 3, 3))

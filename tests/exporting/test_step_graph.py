@@ -13,10 +13,10 @@ import pytest
 import sleepzoo
 from sleepzoo import SleepzooError
 from sleepzoo.exporting import step_graph
-from sleepzoo.exporting.graphs import assemble
-from sleepzoo.runtime.model import pipeline_of
-from sleepzoo.runtime.pipeline import log_softmax, padded
+from sleepzoo.exporting.graphs import Builder
+from sleepzoo.exporting.step_state import State
 from support import ROOT, cli, eeg, run, write_night
+from support.interference import mains
 
 SMALL = ROOT / "tests" / "fixtures" / "format-1" / "bundle"
 STARTERS = [row["name"] for row in sleepzoo.list_models("*-starter")]
@@ -118,14 +118,18 @@ def test_a_model_that_takes_any_channels_gets_a_fixed_number(pulled):
     assert_like_stream(pulled("robustsleepnet"), np.stack([eeg(4, 120), eeg(4, 120, seed=1)]), 120, channels=2)
 
 
-@pytest.mark.parametrize("fault", [0, -812.5, np.nan, np.inf, 3e38, "one NaN", "flicker"])
+@pytest.mark.parametrize("fault", [0, -812.5, np.nan, np.inf, 3e38, "flicker", "white noise", "hum", "clipped"])
 def test_a_broken_epoch_is_not_valid_and_leaves_no_trace(model, default_file, fault):
     signal, lost = eeg(12).reshape(12, -1), eeg(12).reshape(12, -1)
     lost[[0, 5, 6]] = np.nan
-    if fault == "one NaN":
-        signal[[0, 5, 6], 1234] = np.nan
-    else:
-        signal[[0, 5, 6]] = np.random.default_rng(0).integers(0, 3, 3000) * 0.2 if fault == "flicker" else fault
+    random = np.random.default_rng(0)
+    made = {
+        "flicker": random.integers(0, 3, 3000) * 0.2,
+        "white noise": random.normal(0, 300, (3, 3000)),
+        "hum": mains(3000, 100, 60),
+        "clipped": np.clip(signal[[0, 5, 6]], -6, 6),
+    }
+    signal[[0, 5, 6]] = made.get(fault, fault)
     rows = Device(default_file).night(signal.ravel(), 2)
     assert np.flatnonzero(np.isnan(rows[:, 0])).tolist() == [0, 5, 6]
     np.testing.assert_allclose(rows, from_stream(model, lost.ravel(), 100, 2), atol=1e-4)
@@ -142,7 +146,7 @@ def test_a_gap_of_any_length_leaves_the_same_state(default_file):
 
 @pytest.mark.parametrize(("seconds", "valid"), [(1, True), (15, True), (16, False)])
 @pytest.mark.parametrize("noise", [0, 1e-3])
-def test_flat_seconds_are_mended_as_stream_mends_them(model, default_file, seconds, valid, noise):
+def test_flat_seconds_are_filled_as_stream_fills_them(model, default_file, seconds, valid, noise):
     signal = eeg(6)
     signal[6100 : 6100 + 100 * seconds] = np.random.default_rng(0).normal(0, noise, 100 * seconds)
     rows = Device(default_file).night(signal, 2)
@@ -150,38 +154,80 @@ def test_flat_seconds_are_mended_as_stream_mends_them(model, default_file, secon
     np.testing.assert_allclose(rows, from_stream(model, signal, 100, 2), atol=1e-4)
 
 
-def test_fourteen_days_of_steps_do_not_drift(model, default_file):
-    """The second week is much louder, so a mean that had stopped moving would show."""
-    # The network does not feed the state, so only the last step needs it.
-    graph = onnx.load(default_file).graph
-    advance = open_session(assemble(graph.node, graph.initializer, graph.input, graph.output[2:]).SerializeToString())
-    hour, steps_a_week = eeg(120).reshape(120, 1, -1), 7 * 2880
+def damaged_epochs(rate, random):
+    """Each kind of damage at many strengths, on both sides of its limit, after enough good epochs for a usual level."""
+    good, size = eeg(12, rate).reshape(12, -1), 30 * rate
+
+    def with_stretch(epoch, value):
+        length = int(random.uniform(13, 18) * rate)
+        start = random.integers(size - length)
+        return np.where((np.arange(size) >= start) & (np.arange(size) < start + length), value, epoch)
+
+    kinds = {
+        "flat": lambda epoch: with_stretch(epoch, 0),
+        "flat at the rail": lambda epoch: with_stretch(epoch, 400),
+        "a gap": lambda epoch: with_stretch(epoch + 300, np.nan),
+        "lost samples": lambda epoch: np.where(random.random(size) < random.uniform(0, 0.2), np.nan, epoch + 300),
+        "clipped": lambda epoch: np.clip(epoch, *np.array([-1, 1]) * random.uniform(4, 40)),
+        "faint": lambda epoch: epoch * 10 ** random.uniform(-1.8, 0),
+        "under noise": lambda epoch: epoch + random.normal(0, 10 ** random.uniform(1, 3), size),
+        "under hum": lambda epoch: epoch * random.integers(2) + mains(size, rate, random.choice([50, 60])),
+    }
+    damaged = [(kind, make(epoch)) for epoch in good for kind, make in kinds.items()]
+    return zip(*[("good", epoch) for epoch in good], *damaged, strict=True)
+
+
+@pytest.mark.parametrize("rate", [100, 125])
+def test_valid_agrees_with_stream_on_every_kind_of_damage(rate):
+    kinds, epochs = map(np.array, damaged_epochs(rate, np.random.default_rng(0)))
+    rows = Device(sleepzoo.export(SMALL, streaming=True, input_rate=rate)["path"]).night(epochs.ravel(), 0)
+    expected = np.isfinite(from_stream(SMALL, epochs.ravel(), rate, 0)[:, 0])
+    assert kinds[np.isfinite(rows[:, 0]) != expected].tolist() == []
+    assert set(kinds[expected]) - set(kinds[~expected]) == {"good"}
+    assert set(kinds[expected]) == set(kinds)
+
+
+def test_an_hour_of_loud_noise_before_the_night_changes_nothing(default_file):
+    noise = np.random.default_rng(0).normal(0, 300, 120 * 3000)
+    after_noise = Device(default_file).night(np.concatenate([noise, eeg(20)]), 2)
+    assert np.isnan(after_noise[:120]).all()
+    np.testing.assert_array_equal(after_noise[120:], Device(default_file).night(eeg(20), 2))
+
+
+@pytest.mark.parametrize("added", ["50 Hz", "60 Hz", "spikes", "lost samples"])
+def test_hum_spikes_and_lost_samples_are_repaired(default_file, added):
+    signal = eeg(20) + 300
+    if added.endswith("Hz"):
+        signal += mains(len(signal), 100, int(added[:2]))
+    else:
+        signal[::700] += 1200 if added == "spikes" else np.nan
+    clean, repaired = (Device(default_file).night(each, 2) for each in (eeg(20) + 300, signal))
+    np.testing.assert_allclose(repaired, clean, atol=0.05)
+
+
+@pytest.mark.parametrize("value", [np.nan, -np.inf, 3e38])
+def test_a_damaged_state_starts_again(default_file, value):
+    expected = Device(default_file).night(eeg(4, seed=1), 2)
     device = Device(default_file)
-    for step in range(2 * steps_a_week - 1):
-        samples = hour[step % 120] * np.float32(1 if step < steps_a_week else 30)
-        (device.state,) = advance.run(None, {"samples": samples, "state": device.state})
-    probabilities = device.step(hour[-1] * 30)
+    for place in np.linspace(0, len(device.state) - 1, 5).astype(int):
+        device.step(eeg(1))
+        device.state[place] = value
+        np.testing.assert_array_equal(device.night(eeg(4, seed=1), 2), expected)
 
-    # The same in float64, from the few different epochs that there were.
-    pipeline, margin = pipeline_of(model, "This test"), model.config.margin
 
-    def front(*epochs):
-        waveform = np.concatenate(epochs, 1)
-        end = waveform.shape[1]
-        return pipeline.front({"waveform": padded(waveform, end - 3000 - margin, end + margin, end)})
-
-    quiet, loud = ([front(hour[at - 1] * gain, hour[at] * gain) for at in range(120)] for gain in (1, 30))
-    total = sum(each["measures"].astype(float) for each in quiet + loud) * (steps_a_week // 120)
-    for usual, real in ((quiet[0], front(hour[0])), (loud[0], front(hour[-1], hour[0] * 30))):
-        total += real["measures"].astype(float) - usual["measures"]
-    mean = (total / (2 * steps_a_week)).astype(np.float32)
-
-    # The state's layout is private, so the mean is looked for everywhere in it.
-    stretches = np.lib.stride_tricks.sliding_window_view(device.state, mean.size)
-    assert np.abs(stretches - mean.ravel()).max(1).min() <= 2 * np.spacing(mean.max())
-    window = {name: np.concatenate([each[name] for each in loud[-20:]]) for name in loud[0]}
-    logits = pipeline.context({"windows": pipeline.encoder(window | {"night": mean})["encoded"][None]})["logits"]
-    np.testing.assert_allclose(probabilities, np.exp(log_softmax(logits[0, -3])), atol=1e-5)
+def test_the_running_mean_does_not_drift_in_fourteen_days():
+    """The second week is much louder, so a mean that had stopped moving would show."""
+    build = Builder()
+    state = State(build)
+    build.op("Identity", step_graph._running_mean(build, state, "value", [8], "count", "usable"), output="mean")
+    build.op("Identity", state.next(), output="next_state")
+    inputs = {"value": [8], "count": [1], "usable": [1], "state": [state.size]}
+    session = open_session(build.model(inputs, {"mean": [8], "next_state": [state.size]}).SerializeToString())
+    values = np.random.default_rng(0).normal(np.repeat([[20], [50]], 7 * 2880, 0), 5, (14 * 2880, 8)).astype("f4")
+    feeds = {"usable": np.ones(1, "f4"), "state": np.zeros(state.size, "f4")}
+    for count, value in enumerate(values, 1):
+        mean, feeds["state"] = session.run(None, feeds | {"value": value, "count": np.array([count], "f4")})
+    np.testing.assert_allclose(mean, values.mean(0, float), atol=2 * np.spacing(mean.max()), rtol=0)
 
 
 def test_the_default_in_eight_bits_is_small_and_keeps_its_stages(tmp_path, default_file):
