@@ -1,5 +1,6 @@
 """Helpers for writing ONNX graphs by hand."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import count
 from typing import Any
@@ -63,29 +64,29 @@ class Builder:
         return self.concat([self.op("Reshape", each, [1]) for each in scalars], 0)
 
     def smallest(self, tensor: str, count: str | int) -> tuple[str, str]:
-        """The first `count` values along the last axis once it is sorted, and where they were."""
+        """Give the first `count` values along the last axis once it is sorted, and where they were."""
         values, places = self.name(), self.name()
         self.nodes.append(helper.make_node("TopK", [tensor, self.vector(count)], [values, places], largest=0))
         return values, places
 
     def inline(self, model: onnx.ModelProto, inputs: Mapping[str, str], label: str = "") -> dict[str, str]:
-        """Copy a graph in, fed by `inputs`. Gives its outputs by their own names.
+        """Copy a graph in, fed by `inputs`. Give its outputs by their own names.
 
         With a `label`, every copied node gets a name that starts with it.
         """
         prefix = f"{self.name()}_"
-        graph = onnx.compose.add_prefix_graph(model.graph, prefix)
+        graph = _prefixed(model.graph, prefix)
         self.constants += graph.initializer
         for each in graph.input:
             self.op("Identity", inputs[each.name.removeprefix(prefix)], output=each.name)
         if label:
-            for node in graph.node:
+            for node in (node for body in graphs_in(graph) for node in body.node):
                 node.name = f"{label}{self.name()}"
         self.nodes += graph.node
         return {each.name.removeprefix(prefix): each.name for each in graph.output}
 
     def in_batches(self, total: str, batch: int, compute: Callable[["Builder", str], str]) -> str:
-        """`compute(body, rows)` for a few of `total` rows at a time, so that activations stay small."""
+        """Run `compute(body, rows)` on a few of `total` rows at a time, so that activations stay small."""
         size = self.op("Min", total, batch)
         body, turn, going = Builder(self), self.name(), self.name()
         rows = body.add(body.mul(turn, size), body.op("Range", 0, size, 1))
@@ -105,7 +106,7 @@ class Builder:
         return self.op("Slice", joined, [0], self.vector(total))
 
     def only_if(self, condition: str, compute: Callable[["Builder"], str], otherwise: str) -> str:
-        """`compute(branch)`, which costs no time or memory unless the condition holds."""
+        """Run `compute(branch)`, which costs no time or memory unless the condition holds."""
 
         def graph(result_of: Callable[["Builder"], str]) -> onnx.GraphProto:
             branch = Builder(self)
@@ -116,7 +117,7 @@ class Builder:
         return self.op("If", condition, then_branch=graph(compute), else_branch=unchanged)
 
     def model(self, inputs: Mapping[str, Shape], outputs: Mapping[str, Shape]) -> onnx.ModelProto:
-        """What was built, between float32 inputs and outputs of the given shapes."""
+        """Make a model of what was built, with float32 inputs and outputs of the given shapes."""
 
         def described(ends: Mapping[str, Shape]) -> list[onnx.ValueInfoProto]:
             return [helper.make_tensor_value_info(name, TensorProto.FLOAT, shape) for name, shape in ends.items()]
@@ -138,7 +139,7 @@ def assemble(
     inputs: Sequence[onnx.ValueInfoProto],
     outputs: Sequence[onnx.ValueInfoProto],
 ) -> onnx.ModelProto:
-    """A model of only those nodes and constants that the outputs depend on."""
+    """Make a model of only those nodes and constants that the outputs depend on."""
     wanted = {each.name for each in outputs}
     nodes = needed(nodes, wanted)
     used = names_read(nodes) | wanted
@@ -147,7 +148,7 @@ def assemble(
 
 
 def needed(nodes: Sequence[onnx.NodeProto], outputs: set[str]) -> list[onnx.NodeProto]:
-    """The nodes that the outputs depend on."""
+    """List the nodes that the outputs depend on."""
     kept, wanted = [], set(outputs)
     for node in reversed(nodes):
         if wanted.intersection(node.output):
@@ -157,7 +158,7 @@ def needed(nodes: Sequence[onnx.NodeProto], outputs: set[str]) -> list[onnx.Node
 
 
 def names_read(nodes: Iterable[onnx.NodeProto]) -> set[str]:
-    """The inputs of these nodes, and of those inside their loops and branches."""
+    """List the inputs of these nodes, and of those inside their loops and branches."""
     names: set[str] = set()
     for node in nodes:
         names.update(node.input)
@@ -165,6 +166,26 @@ def names_read(nodes: Iterable[onnx.NodeProto]) -> set[str]:
             names |= names_read(attribute.g.node)
     # The empty name stands for an optional input that is left out.
     return names - {""}
+
+
+def graphs_in(graph: onnx.GraphProto) -> Iterator[onnx.GraphProto]:
+    """Yield a graph and the bodies of all its loops and branches."""
+    yield graph
+    for node in graph.node:
+        for attribute in node.attribute:
+            for body in [attribute.g] if attribute.HasField("g") else attribute.graphs:
+                yield from graphs_in(body)
+
+
+def _prefixed(original: onnx.GraphProto, prefix: str) -> onnx.GraphProto:
+    """Copy a graph with a prefix on every name. onnx's own function misses names in nested loops and branches."""
+    result = copy.deepcopy(original)
+    for graph in graphs_in(result):
+        for part in (*graph.input, *graph.output, *graph.initializer, *graph.value_info, *graph.node):
+            part.name = part.name and prefix + part.name
+        for names in (each for node in graph.node for each in (node.input, node.output)):
+            names[:] = [name and prefix + name for name in names]
+    return result
 
 
 def attributes_of(node: onnx.NodeProto) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+from sleepzoo.exporting.graphs import graphs_in
 from sleepzoo.runtime.sessions import Arrays
 from sleepzoo.runtime.telemetry import import_onnxruntime
 
@@ -24,7 +25,7 @@ MIN_CONVOLUTION = 4096
 
 
 def with_int8_weights(model: onnx.ModelProto, smallest: int, prefix: str = "") -> onnx.ModelProto:
-    """Weights of at least `smallest` values are stored in eight bits, and widened when the model loads.
+    """Store weights of at least `smallest` values in eight bits. They become floats when the model loads.
 
     With a `prefix`, only the weights of nodes whose names start with it.
     """
@@ -33,7 +34,8 @@ def with_int8_weights(model: onnx.ModelProto, smallest: int, prefix: str = "") -
     graph, widening = result.graph, []
     readers = {
         node.input[place]: node.op_type
-        for node in graph.node
+        for body in graphs_in(graph)
+        for node in body.node
         if node.op_type in WEIGHTS and node.name.startswith(prefix)
         for place in WEIGHTS[node.op_type][0]
     }
@@ -59,7 +61,7 @@ def with_int8_weights(model: onnx.ModelProto, smallest: int, prefix: str = "") -
 
 
 def with_int8_convolutions(model: onnx.ModelProto, examples: Sequence[Arrays]) -> onnx.ModelProto:
-    """Large convolutions computed in eight bits, over the ranges that the examples reach."""
+    """Compute large convolutions in eight bits, over the ranges that the examples reach."""
     import_onnxruntime()
     from onnxruntime import quantization
 
@@ -78,7 +80,7 @@ def with_int8_convolutions(model: onnx.ModelProto, examples: Sequence[Arrays]) -
         def get_next(self) -> Arrays | None:
             return next(self.feeds, None)
 
-    # The quantizer lectures on the root logger.
+    # The quantizer logs advice on the root logger.
     disabled_before = logging.root.manager.disable
     logging.disable(max(disabled_before, logging.WARNING))
     try:
