@@ -1,49 +1,48 @@
-"""Reading torch's checkpoints without torch, as data.
+"""Finding the tensors in a torch checkpoint, without torch."""
 
-Both of torch's formats are pickles, and a pickle names the functions that rebuild its objects. Here no name is
-looked up: each becomes an empty class that only records what it is called with. The tensors are then put
-together from those records.
-"""
-
-import io
 import math
 import os
-import pickle
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.limits import MAX_MODEL_BYTES
 
 if TYPE_CHECKING:
     import numpy as np
 
-# The first pickle in a file of torch's older format.
-MAGIC_NUMBER = 0x1950A86A20F9469CFC6C
-DTYPES = {
-    "FloatStorage": "<f4", "DoubleStorage": "<f8", "HalfStorage": "<f2", "BFloat16Storage": "<u2",
-    "LongStorage": "<i8", "IntStorage": "<i4", "ShortStorage": "<i2", "CharStorage": "i1", "ByteStorage": "u1",
-    "BoolStorage": "?",
-}  # fmt: skip
+    from sleepzoo.zoo.torch_archive import Archive, Record
+
+# What a pickle calls to make a tensor, to wrap one, and to make a NumPy array.
+TENSORS = ("_rebuild_tensor", "_rebuild_tensor_v2", "_rebuild_tensor_v3")
+WRAPPERS = (
+    "Parameter", "Variable", "_rebuild_parameter", "_rebuild_parameter_with_state",
+    "_rebuild_device_tensor_from_cpu_tensor",
+)  # fmt: skip
+NUMPY_ARRAYS = ("_reconstruct", "_frombuffer")
+IN_PRIVATE_LIST = re.compile(r"(^|\.)_\w+\.\d+$")
+MODULE_PARTS = ("_parameters", "_buffers", "_modules")
 # A pickle can refer to one list many times over, so a small file could take for ever to walk through.
 MAX_OBJECTS = 1_000_000
 
 
 def read_torch_checkpoint(source: str | os.PathLike[str] | bytes) -> dict[str, "np.ndarray"]:
-    """Every tensor in a file that `torch.save` wrote. Nothing that the file names is imported or called.
+    """Read every tensor in a torch file. Nothing that the file names is imported or called.
 
     Parameters
     ----------
     source : path or bytes
-        The file, in torch's zip format or its older one. It may hold a state dict, dicts and lists of them, or
-        whole modules, from any device.
+        A file from `torch.save`, also of Python 2, or from `torch.jit.save`. The tensors may be from any device, and
+        inside any objects, such as dicts, lists, named tuples, an `argparse.Namespace` or whole modules.
 
     Returns
     -------
     dict of numpy.ndarray
         The tensors by their dotted paths, such as `state_dict.fc.weight`. A module's are named as in its state
-        dict. bfloat16 becomes float32.
+        dict, and a named tuple's by their positions. bfloat16 becomes float32. Sparse and quantized tensors are
+        refused. A warning tells of any numbers that are left out, such as NumPy arrays.
 
     Examples
     --------
@@ -53,150 +52,118 @@ def read_torch_checkpoint(source: str | os.PathLike[str] | bytes) -> dict[str, "
     >>> {name: array.shape for name, array in read_torch_checkpoint("best.pt").items()}
     {'model.weight': (5, 2), 'model.bias': (5,)}
     """
+    from sleepzoo.zoo.torch_archive import open_archive
+
     name = "The checkpoint" if isinstance(source, bytes) else str(source)
     if (len(source) if isinstance(source, bytes) else os.path.getsize(source)) > MAX_MODEL_BYTES:
         raise SleepzooError(f"{name} is larger than the limit of {MAX_MODEL_BYTES >> 30} GiB.")
     content = source if isinstance(source, bytes) else Path(source).read_bytes()
     try:
-        root, read_storage = _open_zip(content) if content.startswith(b"PK") else _open_legacy(content)
-        return {path: _array(tensor, read_storage) for path, tensor in _tensors(root)}
+        archive = open_archive(content)
+        found = list(_tensors(archive))
+        arrays = {path: _array(tensor, archive) for path, tensor in _named(found).items()}
     except Exception as error:  # A damaged pickle can raise nearly anything.
         raise SleepzooError(f"{name} is not a torch checkpoint that can be read: {error}") from error
+    reached = {tensor for _, tensor in found}
+    unnamed = sum(_kind(each) in TENSORS and each not in reached for each in archive.records)
+    numpy_arrays = sum(_kind(each) in NUMPY_ARRAYS for each in archive.records)
+    for count, what in ((unnamed, "tensor(s) that have no name"), (numpy_arrays, "NumPy array(s)")):
+        if count:
+            warn(f"{name} also holds {count:,} {what}, which were not read.")
+    return arrays
 
 
-class _Storage(NamedTuple):
-    """The place of a block of numbers, of which tensors are views."""
-
-    kind: str
-    key: str
+def _kind(value: object) -> str:
+    return type(value).__name__
 
 
-class _Record(dict[Any, Any]):
-    """Stands for any object in a pickle. It is a dict because a state dict's items arrive by assignment."""
-
-    arguments: tuple[Any, ...] = ()
-    state: Any = None
-    __hash__ = object.__hash__  # type: ignore[assignment]
-
-    def __init__(self, *arguments: Any) -> None:
-        self.arguments = arguments
-
-    def __setstate__(self, state: Any) -> None:
-        self.state = state
-
-    def append(self, item: Any) -> None:
-        self[len(self)] = item
-
-
-class _InertUnpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> type:
-        return type(name, (_Record,), {})
-
-    def persistent_load(self, identity: Any) -> _Storage:
-        _, kind, key, *_ = identity
-        return _Storage(kind.__name__, str(key))
-
-
-def _unpickle(file: BinaryIO) -> Any:
-    # Python 2 wrote text and bytes alike, and Latin-1 takes both.
-    return _InertUnpickler(file, encoding="latin-1").load()
-
-
-def _open_zip(content: bytes) -> tuple[Any, Callable[[str], bytes]]:
-    """The format since torch 1.6: NAME/data.pkl, and each storage as NAME/data/KEY."""
-    import zipfile
-    from functools import cache
-
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    if sum(member.file_size for member in archive.infolist()) > MAX_MODEL_BYTES:
-        raise ValueError(f"it unpacks to more than the limit of {MAX_MODEL_BYTES >> 30} GiB.")
-    folder = archive.namelist()[0].split("/")[0]
-    if f"{folder}/byteorder" in archive.namelist() and archive.read(f"{folder}/byteorder") != b"little":
-        raise ValueError("it was saved on a big-endian machine.")
-    root = _unpickle(io.BytesIO(archive.read(f"{folder}/data.pkl")))
-    return root, cache(lambda key: archive.read(f"{folder}/data/{key}"))
-
-
-def _open_legacy(content: bytes) -> tuple[Any, Callable[[str], bytes]]:
-    """The older format: five pickles in a row, then each storage as its length and its numbers."""
-    import numpy as np
-
-    file, kinds = io.BytesIO(content), dict[str, str]()
-
-    class NotingStorages(_InertUnpickler):
-        def persistent_load(self, identity: Any) -> Any:
-            # The class of a whole module comes this way too, with its source code, which is ignored.
-            if identity[0] == "module":
-                return identity[1]
-            storage = super().persistent_load(identity)
-            kinds[storage.key] = storage.kind
-            return storage
-
-    if _unpickle(file) != MAGIC_NUMBER:
-        raise ValueError("it does not start as one.")
-    _protocol, _system = _unpickle(file), _unpickle(file)
-    root = NotingStorages(file, encoding="latin-1").load()
-    storages = {}
-    for key in _unpickle(file):
-        count = int.from_bytes(file.read(8), "little")
-        storages[key] = file.read(count * np.dtype(_dtype(kinds[key])).itemsize)
-    return root, storages.__getitem__
-
-
-def _tensors(root: Any) -> Iterator[tuple[str, _Record]]:
-    """The records of tensors in the order of the file, each with its dotted path."""
-    waiting: list[tuple[tuple[str, ...], Any, tuple[int, ...]]] = [((), root, ())]
-    met = 0
+def _tensors(archive: "Archive") -> Iterator[tuple[str, "Record"]]:
+    """Yield each tensor's dotted path and record, in the order of the file."""
+    waiting: list[tuple[tuple[str, ...], Any, tuple[int, ...]]]
+    waiting, met = [((name,), root, ()) for name, root in reversed(archive.roots.items())], 0
     while waiting:
         path, value, parents = waiting.pop()
-        kind = type(value).__name__
-        if kind in ("_rebuild_parameter", "_rebuild_parameter_with_state"):
-            value = value.arguments[0]
-            kind = type(value).__name__
-        if kind in ("_rebuild_tensor", "_rebuild_tensor_v2"):
-            yield ".".join(path), value
-        elif kind.startswith("_rebuild_"):
-            raise ValueError(f"{'.'.join(path)} is not a plain tensor, but made by {kind}.")
+        kind, dotted = _kind(value), ".".join(filter(None, path))
+        if kind in TENSORS:
+            yield dotted, value
+        elif kind.startswith("_rebuild_") and kind not in WRAPPERS and not kind.startswith("_rebuild_from_type"):
+            raise ValueError(f"{dotted} is not a plain tensor, but made by {kind}.")
+        elif kind == "Storage" and not hasattr(value, "arguments"):
+            raise ValueError(f"{dotted} is a bare storage, and not a tensor.")
         elif id(value) not in parents:
             children = _children(value)
             met += len(children) + len(parents)
             if met > MAX_OBJECTS:
                 raise ValueError("it holds too many objects.")
-            waiting += [((*path, str(name)), child, (*parents, id(value))) for name, child in reversed(children)]
+            waiting += [((*path, name), child, (*parents, id(value))) for name, child in reversed(children)]
 
 
-def _children(value: Any) -> list[tuple[Any, Any]]:
-    """What an object holds that may be a tensor, or hold one in turn."""
-    if isinstance(value, _Record) and isinstance(value.state, dict) and "_modules" in value.state:
-        pairs = [pair for group in ("_parameters", "_buffers", "_modules") for pair in value.state[group].items()]
-    elif isinstance(value, dict):
-        pairs = list(value.items())
+def _children(value: Any) -> list[tuple[str, Any]]:
+    """List what an object holds that may be a tensor, or may hold one. An empty name adds nothing to the path."""
+    if isinstance(value, dict):
+        # An optimizer's state has tensors as its keys.
+        pairs = [(key if isinstance(key, str | int) else at, child) for at, (key, child) in enumerate(value.items())]
+        pairs += _contents(value) if hasattr(value, "arguments") else []
     else:
         pairs = list(enumerate(value)) if isinstance(value, list | tuple) else []
-    return [(name, child) for name, child in pairs if isinstance(child, dict | list | tuple)]
+    return [(str(name), child) for name, child in pairs if not isinstance(child, str | bytes | int | float | None)]
 
 
-def _array(tensor: _Record, read_storage: Callable[[str], bytes]) -> "np.ndarray":
+def _contents(record: Any) -> list[tuple[Any, Any]]:
+    """List what an object was made from, and its attributes."""
+    kind, arguments, state = _kind(record), record.arguments, record.state
+    if kind.startswith("_rebuild_from_type"):
+        # A subclass of Tensor, or a tensor with attributes, as `nn.Buffer` makes.
+        make, _, its_arguments, attributes = arguments
+        return [("", make(*its_arguments)), ("", attributes)]
+    if kind in WRAPPERS:
+        return [("", (state or arguments)[0])]
+    if kind == "OrderedDict" and arguments:
+        # Python 2 wrote the items as a list of pairs.
+        return [("", dict(arguments[0]))]
+    if kind == "_reconstructor":
+        arguments = arguments[2:]
+    if isinstance(state, dict) and "_modules" in state:
+        attributes = {name: value for name, value in state.items() if name not in MODULE_PARTS}
+        return [*(("", state[part]) for part in MODULE_PARTS), ("", attributes)]
+    # An object with __slots__ has two dicts of attributes. TorchScript wraps each list and dict in a call.
+    states = state if isinstance(state, tuple) and all(isinstance(each, dict | None) for each in state) else [state]
+    is_wrapped = kind.startswith(("build_", "restore_type_tag", "_reconstructor"))
+    return [*(("" if is_wrapped else at, each) for at, each in enumerate(arguments)), *(("", each) for each in states)]
+
+
+def _named(found: list[tuple[str, "Record"]]) -> dict[str, "Record"]:
+    """Name each tensor once. A private list that only repeats a tensor, as in an LSTM, is dropped."""
+    public = {tensor.arguments[:4] for path, tensor in found if not IN_PRIVATE_LIST.search(path)}
+    named: dict[str, Record] = {}
+    for path, tensor in found:
+        is_repeat = IN_PRIVATE_LIST.search(path) and tensor.arguments[:4] in public
+        if not is_repeat and named.setdefault(path, tensor) is not tensor:
+            raise ValueError(f"two of its tensors would both be named {path}.")
+    if sum(math.prod(tensor.arguments[2]) for tensor in named.values()) > MAX_MODEL_BYTES:
+        raise ValueError(f"its tensors are larger than the limit of {MAX_MODEL_BYTES >> 30} GiB.")
+    return named
+
+
+def _array(tensor: "Record", archive: "Archive") -> "np.ndarray":
     import numpy as np
 
-    storage, offset, shape, strides = tensor.arguments[:4]
-    dtype = np.dtype(_dtype(storage.kind))
-    if math.prod(shape) * dtype.itemsize > MAX_MODEL_BYTES:
-        raise ValueError(f"a tensor is larger than the limit of {MAX_MODEL_BYTES >> 30} GiB.")
+    from sleepzoo.zoo.torch_archive import number_type
+
+    storage, offset, shape, strides, *more = tensor.arguments
+    kind = more.pop(2).__name__ if _kind(tensor) == "_rebuild_tensor_v3" else storage.kind
+    dtype, offset = np.dtype(number_type(kind)), offset + storage.offset
     if 0 in shape:
-        return np.zeros(shape, dtype)
-    numbers = np.frombuffer(read_storage(storage.key), dtype)
+        return np.zeros(shape, np.float32 if kind == "BFloat16Storage" else dtype)
+    numbers = np.frombuffer(archive.storages[storage.key](), dtype)
     last = offset + sum((size - 1) * step for size, step in zip(shape, strides, strict=True))
     if min(offset, *strides, 0) < 0 or last >= len(numbers):
         raise ValueError("a tensor reaches outside its storage.")
     array = np.ndarray(shape, dtype, numbers, offset * dtype.itemsize, [step * dtype.itemsize for step in strides])
-    if storage.kind == "BFloat16Storage":
+    if kind == "BFloat16Storage":
         # A bfloat16 is the upper half of a float32.
-        return np.asarray(array.astype(np.uint32) << 16).view(np.float32)
-    return array
-
-
-def _dtype(kind: str) -> str:
-    if kind not in DTYPES:
-        raise ValueError(f"it holds a {kind}, which is not a plain kind of number.")
-    return DTYPES[kind]
+        array = np.asarray(array.astype(np.uint32) << 16).view(np.float32)
+    # Torch may store a conjugate or a negative as a flag, and not in the numbers.
+    flags = more[2] if len(more) > 2 and more[2] else {}
+    array = array.conj() if flags.get("conj") else array
+    return -array if flags.get("neg") else array
