@@ -12,6 +12,6 @@ SPECTRALTCN = Architecture(
     recipe="sleepzoo_spectraltcn.model:RECIPE",
     window=20,
     stride=5,
-    options={"members": 3, "dropout": 0.1},
+    options={"members": 3, "dropout": 0.1, "width": 64, "frame_hop": 1.0, "frame_pooling": 1},
     weights=[Embedded("starter", Path(__file__).parent / "weights" / "starter")],
 )

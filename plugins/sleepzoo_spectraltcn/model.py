@@ -9,7 +9,7 @@ from sleepzoo.nn import Network, Options, Recipe, TimeConv
 from sleepzoo_spectraltcn.spectrum import FEATURES
 
 FRAME_WIDTH, FRAME_DILATIONS = 48, (1, 2)
-EPOCH_WIDTH, EPOCH_DILATIONS = 64, (1, 2, 4, 8)
+EPOCH_DILATIONS = (1, 2, 4, 8)
 
 RECIPE = Recipe(
     optimizer="adamw",
@@ -28,28 +28,31 @@ def convolution(inputs: int, outputs: int, kernel: int = 1, dilation: int = 1) -
 
 
 class DilatedStack(nn.Module):
-    """A 1×1 convolution to `width`, then one residual convolution for each dilation."""
+    """A 1×1 convolution to `width`, the maximum of each `pooling` steps, and a residual convolution per dilation."""
 
-    def __init__(self, inputs: int, width: int, dilations: Sequence[int]) -> None:
+    def __init__(self, inputs: int, width: int, dilations: Sequence[int], pooling: int = 1) -> None:
         super().__init__()
+        self.pooling = pooling
         self.entry = convolution(inputs, width)
         self.layers = nn.ModuleList(convolution(width, width, 3, dilation) for dilation in dilations)
 
     def forward(self, features: Tensor) -> Tensor:
         features = self.entry(features)
+        if self.pooling > 1:
+            features = nn.functional.max_pool2d(features, (1, self.pooling), padding=(0, self.pooling // 2))
         for layer in self.layers:
             features = features + layer(features)
         return features
 
 
 class EpochEncoder(nn.Module):
-    """From an epoch's frames to its encoding [epochs, EPOCH_WIDTH], and the attention [epochs, frames]."""
+    """From an epoch's frames to its encoding [epochs, width], and the attention [epochs, frames]."""
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, options: Options) -> None:
         super().__init__()
-        self.stack = DilatedStack(channels * FEATURES, FRAME_WIDTH, FRAME_DILATIONS)
+        self.stack = DilatedStack(len(options.channels) * FEATURES, FRAME_WIDTH, FRAME_DILATIONS, options.frame_pooling)
         self.score = TimeConv(FRAME_WIDTH, 1, 1)
-        self.project = nn.Linear(2 * FRAME_WIDTH, EPOCH_WIDTH)
+        self.project = nn.Linear(2 * FRAME_WIDTH, options.width)
 
     def forward(self, spectrum: Tensor) -> tuple[Tensor, Tensor]:
         frames = self.stack(spectrum)
@@ -67,13 +70,14 @@ class SpectralTcn(Network):
 
     def __init__(self, options: Options) -> None:
         super().__init__()
-        if not 1 <= options.members <= 64:
-            raise ValueError(f"members must be from 1 to 64, not {options.members}")
+        for name, most in (("members", 64), ("width", 1024), ("frame_pooling", 8)):
+            if not 1 <= getattr(options, name) <= most:
+                raise ValueError(f"{name} must be from 1 to {most}, not {getattr(options, name)}")
         members = range(options.members)
-        self.inputs = len(options.channels) * FEATURES
-        self.encoders = nn.ModuleList(EpochEncoder(len(options.channels)) for _ in members)
-        self.contexts = nn.ModuleList(DilatedStack(2 * EPOCH_WIDTH, EPOCH_WIDTH, EPOCH_DILATIONS) for _ in members)
-        self.classifiers = nn.ModuleList(TimeConv(EPOCH_WIDTH, 5, 1) for _ in members)
+        self.inputs, self.width = len(options.channels) * FEATURES, options.width
+        self.encoders = nn.ModuleList(EpochEncoder(options) for _ in members)
+        self.contexts = nn.ModuleList(DilatedStack(2 * self.width, self.width, EPOCH_DILATIONS) for _ in members)
+        self.classifiers = nn.ModuleList(TimeConv(self.width, 5, 1) for _ in members)
         self.dropout = nn.Dropout(options.dropout)
 
     def encode(self, spectrum: Tensor) -> Tensor:
@@ -89,12 +93,12 @@ class SpectralTcn(Network):
 
     def heads(self, encoded: Tensor) -> Tensor:
         logits = self._each_member(encoded)
-        # The mean is validated but not trained, so that no member learns to lean on another.
+        # The mean is validated but not trained, so that no member learns to depend on another.
         return torch.cat([logits, logits.mean(0, keepdim=True).detach()])
 
     def _each_member(self, encoded: Tensor) -> Tensor:
         """Logits [members, batch, window, 5]."""
-        shares = self.dropout(encoded).transpose(1, 2)[:, :, None].split(EPOCH_WIDTH, 1)
+        shares = self.dropout(encoded).transpose(1, 2)[:, :, None].split(self.width, 1)
         logits = []
         for epochs, context, classify in zip(shares, self.contexts, self.classifiers, strict=True):
             against_window = epochs - epochs.mean(3, keepdim=True)

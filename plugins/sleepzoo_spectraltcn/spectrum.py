@@ -18,20 +18,24 @@ SHAPE_SCALE, CHANGE_SCALE = 10, 7
 
 
 def preprocessing(options: Options) -> Preprocessing:
-    return Preprocessing(options, RelativeSpectrum(options.rate), filters=[HighPass(options.rate, 0.3)])
+    return Preprocessing(
+        options, RelativeSpectrum(options.rate, options.frame_hop), filters=[HighPass(options.rate, 0.3)]
+    )
 
 
 class RelativeSpectrum(Spectrogram):
     """Gives [epochs, channels, FEATURES, frames]: the spectrum's shape, and its change from the recording's mean.
 
-    No bin is divided by its spread. A nap may hold only one stage, and that would blow up its noise.
+    No bin is divided by its spread. A nap may hold only one stage, and that would amplify its noise.
     """
 
     usual_slope: Tensor
 
-    def __init__(self, rate: int) -> None:
-        length = FRAME_SECONDS * rate
-        super().__init__(length, hop=rate, fft=length, window="hann", normalisation="none", bins=BINS)
+    def __init__(self, rate: int, hop_seconds: float) -> None:
+        if not 0.1 <= hop_seconds <= FRAME_SECONDS:
+            raise ValueError(f"frame_hop must be from 0.1 to {FRAME_SECONDS} seconds, not {hop_seconds}")
+        length, hop = FRAME_SECONDS * rate, round(hop_seconds * rate)
+        super().__init__(length, hop=hop, fft=length, window="hann", normalisation="none", bins=BINS)
         self.measures = BINS
         hertz = (torch.arange(BINS) / FRAME_SECONDS).clamp(min=1 / FRAME_SECONDS)
         slope = -DECIBELS_A_DECADE * hertz.log10()

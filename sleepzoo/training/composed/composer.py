@@ -14,8 +14,9 @@ from sleepzoo.runtime.pipeline import padded
 from sleepzoo.training.augmentation import KNOTS, WARPS, gain_curve, recolour
 from sleepzoo.training.composed.donors import Donor, chances_of, colours_of, stage_counts, survey
 from sleepzoo.training.composed.stage_sequences import draw_stages, falling_asleep
-from sleepzoo.training.composed.variation import vary
+from sleepzoo.training.composed.variation import vary, without_alpha
 from sleepzoo.training.night_cache import Prepared
+from sleepzoo.zoo.recipe import Recipe
 
 # The share of nights that follow a real night's order, and of nights that take on some donor's colour.
 REAL_ORDER_SHARE, BORROWED_COLOUR_SHARE = 0.12, 0.3
@@ -31,6 +32,9 @@ MIXED_NIGHTS, MIXED_RUNS = 0.5, 0.3
 VARIED_EPOCHS = 16
 # Each stage's share of the nights that hold only one stage of sleep. REM is the easiest to confuse with wake.
 SLEEP_ONLY = np.array([0, 0, 0.42, 0.08, 0.5])
+WAKE_ONLY = np.array([1, 0, 0, 0, 0])
+# Wake with the eyes open lasts this many times as long as other wake.
+EYES_OPEN_WAKE_FACTOR = 3
 
 
 @dataclass(frozen=True)
@@ -41,27 +45,18 @@ class ComposedNight:
     codes: np.ndarray
     # The epochs that are not to be learned as REM, whatever a teacher says.
     falling_asleep: np.ndarray
-    # Whether a teacher is to label it. Teachers are unreliable on a night of only one stage.
-    needs_teacher: bool = True
+    # The epochs that a teacher is to label.
+    for_teacher: np.ndarray
 
 
 class Composer:
-    """`taught` says that a teacher will label the nights. `variation` and `drowsiness` are the recipe's."""
+    """Makes composed nights. `taught` says that a teacher will label them."""
 
-    def __init__(
-        self,
-        nights: Sequence[Prepared],
-        rate: int,
-        taught: bool,
-        variation: float,
-        drowsiness: float = 0.0,
-        wake_only: float = 0.0,
-        sleep_only: float = 0.0,
-    ) -> None:
-        if wake_only + sleep_only > 1:
+    def __init__(self, nights: Sequence[Prepared], rate: int, taught: bool, recipe: Recipe) -> None:
+        if recipe.wake_only + recipe.sleep_only > 1:
             raise SleepzooError("The settings wake_only and sleep_only are shares, so their sum cannot be above 1.")
         self._rate, self._epoch_samples = rate, EPOCH_SECONDS * rate
-        self._taught, self._variation, self._drowsiness = taught, variation, drowsiness
+        self._taught, self._recipe = taught, recipe
         self._donors = [survey(night, rate, taught) for night in nights]
         self._available = sum(donor.counts for donor in self._donors) > np.zeros(len(STAGES))
         if not self._available.any():
@@ -71,19 +66,29 @@ class Composer:
         scored = np.array([stage_counts(night.array("codes")) for night in nights])
         self._donors_with_stage = [np.flatnonzero(counts) for counts in scored.T]
         # The chance that a night holds only one stage, for each stage.
-        self._single_stage_chances = (wake_only * np.eye(len(STAGES))[W] + sleep_only * SLEEP_ONLY) * scored.any(0)
+        self._single_stage_chances = (recipe.wake_only * WAKE_ONLY + recipe.sleep_only * SLEEP_ONLY) * scored.any(0)
 
     def compose(self, epochs: int, random: np.random.Generator) -> ComposedNight:
         # Pieces of this length are played in one epoch's time, which shifts every rhythm a little.
         length = round(self._epoch_samples * random.choice(WARPS))
-        if (chance := self._single_stage_chances.sum()) and random.random() < chance:
+        eyes_open = _happens(self._recipe.eyes_open, random)
+        if _happens(chance := self._single_stage_chances.sum(), random):
             stage = int(random.choice(len(STAGES), p=self._single_stage_chances / chance))
-            return self._single_stage(stage, epochs, length, random)
-        contrasts = self._draw_contrasts(random)
+            night = self._single_stage(stage, epochs, length, random)
+        else:
+            night = self._many_stages(epochs, length, eyes_open, random)
+        if eyes_open and (awake := night.codes == W).any():
+            # A teacher takes wake with no alpha for N1 or REM, so these epochs keep only the scorer's label.
+            night.epochs[awake] = without_alpha(night.epochs[awake], random)
+            night.for_teacher[awake] = False
+        return night
+
+    def _many_stages(self, epochs: int, length: int, eyes_open: bool, random: np.random.Generator) -> ComposedNight:
+        contrasts, onset_rule = self._draw_contrasts(random), self._recipe.drowsiness > 0
         if self._whole_nights and random.random() < REAL_ORDER_SHARE:
             return self._replay(epochs, length, contrasts, random)
-        stages = draw_stages(epochs, self._available, self._drowsiness > 0, random)
-        drowsy = falling_asleep(stages) & (self._drowsiness > 0)
+        stages = draw_stages(epochs, self._available, onset_rule, random, EYES_OPEN_WAKE_FACTOR if eyes_open else 1)
+        drowsy = falling_asleep(stages) & onset_rule
         sources = self._sources_of(stages, drowsy, random)
         signal, codes = self._fill(sources, length, contrasts, random)
         codes = np.where(sources == stages, codes, stages)
@@ -92,9 +97,9 @@ class Composer:
         # Only a teacher can label what the next two steps make.
         if self._taught and random.random() < MIXED_NIGHTS:
             self._mix_runs(signal, codes, unblended, stages, random)
-        if self._taught and self._variation:
+        if self._taught and self._recipe.variation:
             self._vary_runs(signal, codes, stages, random)
-        return ComposedNight(signal, codes, drowsy)
+        return ComposedNight(signal, codes, drowsy, for_teacher=np.ones(epochs, bool))
 
     def _draw_contrasts(self, random: np.random.Generator) -> np.ndarray:
         """A gain curve for each stage: people differ in how far apart their stages are, not only in colour."""
@@ -111,7 +116,7 @@ class Composer:
         chosen = usable[(random.integers(len(usable)) + np.arange(epochs)) % len(usable)]
         pieces = self._read(donor, (chosen + random.uniform(-0.15, 0.15)) * self._epoch_samples, length)
         signal = recolour(pieces, contrasts[donor.drawn_as[chosen]] / 2, self._rate, random)
-        return ComposedNight(signal, donor.labels[chosen], np.zeros(epochs, bool))
+        return ComposedNight(signal, donor.labels[chosen], np.zeros(epochs, bool), for_teacher=np.ones(epochs, bool))
 
     def _single_stage(self, stage: int, epochs: int, length: int, random: np.random.Generator) -> ComposedNight:
         """Repeat one donor's scored epochs of one stage, and keep the donor's own spectrum.
@@ -121,7 +126,8 @@ class Composer:
         donor = self._donors[random.choice(self._donors_with_stage[stage])]
         pieces, _ = self._cut(replace(donor, drawn_as=donor.labels_from_scorer), stage, epochs, length, random)
         signal = recolour(pieces, np.zeros((epochs, len(KNOTS))), self._rate, random)
-        return ComposedNight(signal, np.full(epochs, stage), np.zeros(epochs, bool), needs_teacher=False)
+        # A teacher is unreliable on a night of only one stage.
+        return ComposedNight(signal, np.full(epochs, stage), np.zeros(epochs, bool), for_teacher=np.zeros(epochs, bool))
 
     def _sources_of(self, stages: np.ndarray, drowsy: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """The stage whose epochs fill each place.
@@ -131,7 +137,8 @@ class Composer:
         """
         sources = stages.copy()
         for start, stop in runs(stages):
-            if stages[start] == N1 and drowsy[start] and self._available[REM] and random.random() < self._drowsiness:
+            is_onset = stages[start] == N1 and drowsy[start]
+            if is_onset and self._available[REM] and random.random() < self._recipe.drowsiness:
                 sources[start:stop] = REM
         return sources
 
@@ -223,8 +230,13 @@ class Composer:
     ) -> None:
         for start, stop in runs(stages):
             for first in range(start, stop, VARIED_EPOCHS):
-                if random.random() < self._variation:
+                if random.random() < self._recipe.variation:
                     part = slice(first, min(first + VARIED_EPOCHS, stop))
                     signal[part], keeps_stage = vary(signal[part], stages[start], self._rate, random)
                     if not keeps_stage:
                         codes[part] = UNSCORED
+
+
+def _happens(chance: float, random: np.random.Generator) -> bool:
+    """A setting that is 0 draws no random number, so a run that began without it resumes with the same batches."""
+    return bool(chance) and random.random() < chance

@@ -25,14 +25,18 @@ LASTING_WAKE_EPOCHS = 4
 ONSET_N1_FACTOR = 2
 
 
-def draw_stages(epochs: int, available: np.ndarray, onset_rule: bool, random: np.random.Generator) -> np.ndarray:
+def draw_stages(
+    epochs: int, available: np.ndarray, onset_rule: bool, random: np.random.Generator, wake_factor: float = 1
+) -> np.ndarray:
     """Stage codes from a Markov chain that differs from night to night, and uses only the `available` stages.
 
-    With `onset_rule`, REM does not follow lasting wake until there has been N2 or N3.
+    With `onset_rule`, REM does not follow lasting wake until there has been N2 or N3. Runs of wake are
+    `wake_factor` times as long as usual.
     """
     preference = random.lognormal(0, 0.5, len(STAGES)) * available
     preference[[N3, REM]] *= np.where(random.random(2) < LACKING_SHARE, 1e-6, 1)
     mean_run = np.maximum(MEAN_RUN * random.choice(STEADINESS) * random.lognormal(0, 0.45, len(STAGES)), 1.2)
+    mean_run[W] *= wake_factor
     stages: list[int] = []
     chances, drowsy = preference * MEAN_RUN, False
     while len(stages) < epochs:

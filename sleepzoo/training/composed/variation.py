@@ -6,7 +6,7 @@ With few subjects a student soon knows every epoch by heart, and then learns not
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from sleepzoo.domain.stages import EPOCH_SECONDS, N1, N2, N3, REM, W
 from sleepzoo.training.augmentation import gain_curve, knot_weights
@@ -31,6 +31,8 @@ RHYTHMS = (
     _Rhythm((18.0, 32.0), (0.02, 0.08), (3, 60), (W,)),  # Muscle
     _Rhythm((2.5, 7.0), (0.25, 0.8), (1, 10), (N1, N2, N3, REM)),  # Theta
 )
+# The alpha band, with a margin on each side.
+ALPHA_HERTZ = (6.5, 13.5)
 
 
 def vary(epochs: np.ndarray, stage: int, rate: int, random: np.random.Generator) -> tuple[np.ndarray, bool]:
@@ -57,6 +59,17 @@ def vary(epochs: np.ndarray, stage: int, rate: int, random: np.random.Generator)
         kept = random.uniform(0, 0.6)
         spectra[..., band] = kept * spectra[..., band] + np.sqrt(1 - kept**2) * 0.85 * level * noise
     return fft.irfft(spectra, epochs.shape[-1]), keeps_stage
+
+
+def without_alpha(epochs: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Remove most or all of the alpha peak from [epochs, channels, samples] of wake, as opening the eyes does."""
+    spectra = fft.rfft(epochs)
+    band = slice(*(round(hertz * EPOCH_SECONDS) for hertz in ALPHA_HERTZ))
+    # The mean spectrum in natural logarithms, smoothed over half a hertz.
+    level = ndimage.uniform_filter1d(np.log(np.abs(spectra) + 1e-20).mean(0), EPOCH_SECONDS // 2)[:, band]
+    peak = np.maximum(level - np.linspace(level[:, 0], level[:, -1], level.shape[1], axis=1), 0)
+    spectra[..., band] *= np.exp(-peak * random.uniform(0.6, 1.1))
+    return fft.irfft(spectra, epochs.shape[-1])
 
 
 def _add_bursts(spectra: np.ndarray, hertz: np.ndarray, rhythm: _Rhythm, random: np.random.Generator) -> None:
