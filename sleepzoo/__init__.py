@@ -36,6 +36,7 @@ _HOMES = {
     "sleep_statistics": "domain.statistics",
     "stage": "runtime.staging",
     "stage_cohort": "cohorts.cohort",
+    "stats": "cohorts.statistics_table",
     "train": "api.training",
     "write_hypnogram": "io.hypnograms.writing",
 }
@@ -66,6 +67,7 @@ __all__ = [
     "sleep_statistics",
     "stage",
     "stage_cohort",
+    "stats",
     "train",
     "write_hypnogram",
 ]
@@ -75,6 +77,7 @@ if TYPE_CHECKING:
     from sleepzoo.api.training import check_plugin, personalize, train
     from sleepzoo.api.weights import pull, push
     from sleepzoo.cohorts.cohort import stage_cohort
+    from sleepzoo.cohorts.statistics_table import stats
     from sleepzoo.domain.errors import SleepzooError, SleepzooWarning
     from sleepzoo.domain.hypnogram import Hypnogram
     from sleepzoo.domain.stages import STAGES

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from sleepzoo.domain.errors import log, require_extra
+from sleepzoo.domain.errors import log, require_extra, warn
 from sleepzoo.io.atomic import PathLike
 
 if TYPE_CHECKING:
@@ -47,6 +47,9 @@ def pull(model: str) -> Path:
 def push(bundle: PathLike, repo: str | None = None, *, public: bool = False, personal_ok: bool = False) -> str:
     """Publish a bundle and its card to the Hugging Face Hub, in one commit.
 
+    Weights with the name of a paper's set-up, such as `xsleepnet2-shhs`, are first compared with its recipe and its
+    cohort. Any differences are given as a warning, and are put at the top of the card.
+
     Parameters
     ----------
     bundle : str or path
@@ -71,9 +74,11 @@ def push(bundle: PathLike, repo: str | None = None, *, public: bool = False, per
     from sleepzoo.zoo import ensembles, publishing
     from sleepzoo.zoo.bundle import open_bundle
     from sleepzoo.zoo.locating import locate
+    from sleepzoo.zoo.run_folder import warn_of_unfinished_run
 
     ensembles.refuse(bundle, "A push")
     opened = open_bundle(locate(bundle))
+    warn_of_unfinished_run(opened.folder)
     _verify(opened)
     return publishing.push(opened, repo, public, personal_ok)
 
@@ -133,7 +138,11 @@ def _verify(bundle: "Bundle") -> None:
 
 def _announced(folder: Path) -> Path:
     from sleepzoo.zoo.bundle import open_bundle
+    from sleepzoo.zoo.departures import departures_of
     from sleepzoo.zoo.licences import notice
 
-    log.info(notice(open_bundle(folder).config.about))
+    about = open_bundle(folder).config.about
+    log.info(notice(about))
+    if departures := departures_of(about):
+        warn(str(departures))
     return folder

@@ -8,8 +8,9 @@ from typing import Any
 from msgspec.structs import replace
 
 from sleepzoo.zoo.bundle import open_bundle
-from sleepzoo.zoo.config import About, Config, Inputs
+from sleepzoo.zoo.config import IMPORTED_LIMITS, About, Config, Inputs
 from sleepzoo.zoo.contract import Architecture, Converted, Embedded, Setup
+from sleepzoo.zoo.departures import Departures, departures_of
 from sleepzoo.zoo.licences import Terms, meaning, terms_of
 from sleepzoo.zoo.recipe import DROPPED_AND_MENDED
 from sleepzoo.zoo.registry import Entry
@@ -32,7 +33,7 @@ LIMITS = (
 
 
 def describe(architecture: Architecture, name: str, figures: Sequence[str] = (), **facts: Any) -> About:
-    """An About that carries the architecture's paper, so that a card needs no plugin."""
+    """Make an About that includes the architecture's paper, so that a card needs no plugin."""
     if paper := architecture.paper:
         facts |= {"citation": paper.citation, "departures": list(paper.departures)}
         figures = figures or paper.figures
@@ -40,7 +41,7 @@ def describe(architecture: Architecture, name: str, figures: Sequence[str] = (),
 
 
 def about_entry(entry: Entry) -> About:
-    """What the plugin says of its weights."""
+    """Give what the plugin says of its weights."""
     match weights := entry.weights:
         case Embedded():
             stored = open_bundle(weights.folder).config.about
@@ -69,17 +70,23 @@ def about_entry(entry: Entry) -> About:
             return replace(about, departures=[*about.departures, DROPPED_AND_MENDED])
 
 
-def entry_card(entry: Entry) -> str:
-    architecture, weights, about = entry.architecture, entry.weights, about_entry(entry)
-    if isinstance(weights, Embedded):
-        return bundle_card(replace(open_bundle(weights.folder).config, about=about), entry.name)
-    inputs = Inputs(
-        channels=(architecture.defaults | dict(weights.options))["channels"],
+def inputs_of(entry: Entry) -> Inputs:
+    """Describe the inputs of weights that have no bundle yet."""
+    architecture = entry.architecture
+    return Inputs(
+        channels=(architecture.defaults | dict(getattr(entry.weights, "options", {})))["channels"],
         any_channels=architecture.any_channels,
         rate=architecture.rate,
         needs_calibration=False,
         optional_channels=architecture.optional_channels,
     )
+
+
+def entry_card(entry: Entry) -> str:
+    architecture, weights, about = entry.architecture, entry.weights, about_entry(entry)
+    if isinstance(weights, Embedded):
+        return bundle_card(replace(open_bundle(weights.folder).config, about=about), entry.name)
+    inputs = inputs_of(entry)
     if isinstance(weights, Converted):
         preface = f"The authors' checkpoint, converted on your machine. {_how_to_pull(entry.name, [about])}"
         return _card(about, architecture.name, preface, _inputs(inputs, about), entry.name)
@@ -99,7 +106,15 @@ def bundle_card(config: Config, address: str = LOCAL_ADDRESS) -> str:
         f"{'the whole recording at once' if config.whole_recording else windows}. "
         f"Options: {escape(_settings(config.options))}."
     )
+    if config.is_imported:
+        preface += f"\n\n{escape(IMPORTED_LIMITS)}"
+    if departures := departures_of(config.about):
+        preface = f"{departures_notice(departures)}\n\n{preface}"
     return _card(config.about, config.architecture, preface, _inputs(config.inputs, config.about), address)
+
+
+def departures_notice(departures: Departures) -> str:
+    return _bullets([*departures.major, *departures.minor], f"**{departures.headline}**")
 
 
 def ensemble_card(about: About, summary: str, members: Sequence[About]) -> str:
@@ -110,21 +125,21 @@ def ensemble_card(about: About, summary: str, members: Sequence[About]) -> str:
     preface = (
         f"{escape(summary.rstrip('.'))}. {_how_to_pull(about.name, members)}\n\n"
         f"{_table(['Member', 'Licence', 'Shortest recording'], rows)}\n\n"
-        "The members' probabilities are averaged. A member sits out of a recording that is too short for it, and "
+        "The members' probabilities are averaged. A member is skipped if the recording is too short for it, and "
         "the hypnogram's provenance says so. To export, stream or train further, name one member."
     )
     return _card(about, "ensemble", preface, "Each member takes the channels that its own card states.", about.name)
 
 
 def duration(minutes: float) -> str:
-    """Such as `25 min`, `3 h` or `2 h 30 min`."""
+    """Write a duration such as `25 min`, `3 h` or `2 h 30 min`."""
     hours, rest = divmod(minutes, 60)
     parts = [f"{hours:g} h"] if hours else []
     return " ".join([*parts, f"{rest:g} min"] if rest or not hours else parts)
 
 
 def escape(text: str) -> str:
-    """Text that Markdown shows as it is."""
+    """Escape a text, so that Markdown shows it as it is."""
     return re.sub(r"([\\`*\[\]<>|#&~$]|(?<![a-z0-9])_|^[-+=])", r"\\\1", " ".join(text.split()))
 
 
@@ -194,7 +209,7 @@ def _metadata(about: About, architecture: str) -> str:
     ]
     if results:
         fields["model-index"] = [{"name": about.name, "results": results}]
-    # JSON is YAML, and leaves no way out of a string.
+    # JSON is valid YAML, and its escapes keep a user's text inside its string.
     return "".join(f"{key}: {json.dumps(value)}\n".replace("<", "\\u003c") for key, value in fields.items())
 
 

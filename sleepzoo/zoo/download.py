@@ -23,11 +23,12 @@ ATTEMPTS = 4
 FIRST_WAIT_SECONDS = 1.0
 # A server that asks for a longer wait is not tried again.
 LONGEST_WAIT_SECONDS = 120
-PASSING_STATUSES = (408, 425, 429, 500, 502, 503, 504)
+TEMPORARY_STATUSES = (408, 425, 429, 500, 502, 503, 504)
+LOGIN_HINT = "It may be the login page of a proxy or of a guest network: open any site in a browser, and log in there."
 MIRROR_HINT = "SLEEPZOO_MIRROR can name a folder or address that holds MODEL/FILE."
 
 
-class _PassingFault(SleepzooError):
+class _TemporaryFault(SleepzooError):
     """Another attempt may succeed."""
 
     def __init__(self, message: str, asked_wait: float = 0) -> None:
@@ -40,7 +41,7 @@ def download(model: str, file: Download, folder: Path) -> None:
     for attempt in range(1, ATTEMPTS + 1):
         try:
             return _fetch(address, file, folder)
-        except _PassingFault as fault:
+        except _TemporaryFault as fault:
             if fault.asked_wait > LONGEST_WAIT_SECONDS:
                 minutes = fault.asked_wait / 60
                 raise SleepzooError(f"{fault} The server asks you to wait {minutes:.0f} minutes.") from fault
@@ -63,7 +64,7 @@ def _fetch(address: str, file: Download, folder: Path) -> None:
             try:
                 chunk = response.read(2**16)
             except (OSError, http.client.HTTPException) as error:
-                raise _PassingFault(f"The download of {address} was cut: {error}.") from error
+                raise _TemporaryFault(f"The download of {address} was cut: {error}.") from error
             if not chunk:
                 break
             received += len(chunk)
@@ -74,8 +75,10 @@ def _fetch(address: str, file: Download, folder: Path) -> None:
             advance(len(chunk))
     if digest.hexdigest() == file.sha256:
         return
+    if "html" in response.headers.get("Content-Type", "") and not address.startswith("file:"):
+        raise SleepzooError(f"{address} gave a web page and not the file. {LOGIN_HINT}")
     if received < size:
-        raise _PassingFault(f"The download of {address} was cut at {received:,} of {size:,} bytes.")
+        raise _TemporaryFault(f"The download of {address} was cut at {received:,} of {size:,} bytes.")
     raise SleepzooError(f"{address} is not the published file: its SHA-256 is {digest.hexdigest()}, not {file.sha256}.")
 
 
@@ -85,8 +88,10 @@ def _open(address: str) -> http.client.HTTPResponse:
     except urllib.error.HTTPError as error:
         error.close()
         message = f"Cannot fetch {address}: HTTP {error.code} {error.reason}."
-        if error.code in PASSING_STATUSES:
-            raise _PassingFault(message, _seconds_to_wait(error.headers.get("Retry-After", ""))) from error
+        if error.code in (407, 511):
+            raise SleepzooError(f"{message} {LOGIN_HINT}") from error
+        if error.code in TEMPORARY_STATUSES:
+            raise _TemporaryFault(message, _seconds_to_wait(error.headers.get("Retry-After", ""))) from error
         raise SleepzooError(f"{message} {MIRROR_HINT}") from error
     except (OSError, ValueError, http.client.HTTPException) as error:
         reason = getattr(error, "reason", error)
@@ -95,7 +100,7 @@ def _open(address: str) -> http.client.HTTPResponse:
         is_lasting = isinstance(reason, str | ValueError | http.client.InvalidURL | ssl.SSLCertVerificationError)
         if is_lasting or address.startswith("file:"):
             raise SleepzooError(f"{message} {MIRROR_HINT}") from error
-        raise _PassingFault(message) from error
+        raise _TemporaryFault(message) from error
 
 
 def _seconds_to_wait(retry_after: str) -> float:

@@ -16,14 +16,22 @@ from sleepzoo.zoo.bundle import CARD, CONFIG, FILES, HASHED, Bundle, open_bundle
 from sleepzoo.zoo.contract import Embedded, Setup
 from sleepzoo.zoo.defaults import DEFAULT_MODEL, STRONGER_MODEL
 from sleepzoo.zoo.hub_address import POINTER_PREFIX, Address, parse_address
-from sleepzoo.zoo.hub_client import TIMEOUT_SECONDS, NotOnHub, Unreachable, client, client_library, explaining
+from sleepzoo.zoo.hub_client import (
+    TIMEOUT_SECONDS,
+    NotOnHub,
+    Unreachable,
+    client,
+    client_library,
+    explaining,
+    not_the_hub,
+)
 from sleepzoo.zoo.registry import Entry, find_entry
 
 DEFAULT_OWNER = "sleepzoo"
 COMMIT = re.compile(r"[0-9a-f]{40}")
 SOURCE = "source.txt"
 
-# Raises unless a bundle is whole and gives its reference output. Running it is the business of a later layer.
+# Raises unless a bundle is whole and gives its reference output. Only a later layer can run it.
 Verify = Callable[[Bundle], None]
 
 
@@ -112,7 +120,7 @@ def _last_pulled(address: Address) -> Path | None:
 
 
 def _snapshot(address: Address) -> Path | None:
-    """The folder that `hf download` left in the Hub's own cache, if it has all the files. It is used where it lies."""
+    """The folder that `hf download` left in the Hub's own cache, if it has all the files. It is used in place."""
     config = client_library().try_to_load_from_cache(address.repo, CONFIG, revision=address.revision)
     if not isinstance(config, str):
         return None
@@ -126,7 +134,7 @@ def _download(address: Address, verify: Verify) -> Path:
         details = api.model_info(address.repo, revision=address.revision, files_metadata=True, timeout=TIMEOUT_SECONDS)
     commit, sizes = details.sha or "", {file.rfilename: file.size or 0 for file in details.siblings or ()}
     if not COMMIT.fullmatch(commit):
-        raise SleepzooError(f"The Hub gave no commit for {address}.")
+        raise not_the_hub(f"it names no commit for {address}")
     folder = address.folder / commit
 
     def get(name: str, draft: Path) -> None:

@@ -32,6 +32,7 @@ RETRY_NOTE = re.compile(r"Error while downloading|thrown while requesting|Retryi
 STATUS_IN_TEXT = re.compile(r"\(([45]\d\d) [A-Z][A-Za-z ]+\)")
 XET_WRAPPING = re.compile(r"^([\w ]+ [Ee]rror: )+|, domain: .*")
 MAX_REASON_LENGTH = 300
+PROXY_LOGIN_STATUSES = (407, 511)
 
 
 class NotOnHub(SleepzooError):
@@ -39,7 +40,7 @@ class NotOnHub(SleepzooError):
 
 
 class Unreachable(SleepzooError):
-    """No verdict came from the Hub, so a commit that is already here may stand in."""
+    """The Hub gave no answer, so a commit that is already here may be used."""
 
 
 def client_library() -> ModuleType:
@@ -63,18 +64,40 @@ def explaining(address: Address, transfer: bool = False) -> Iterator[None]:
     def is_worth_showing(record: logging.LogRecord) -> bool:
         return not RETRY_NOTE.search(record.getMessage())
 
+    def note_web_page(response: Any) -> None:
+        if _is_web_page(response):
+            pages.append(response.status_code)
+
+    pages: list[int] = []
+    hooks = [note_web_page]
     loggers = [logging.getLogger(name) for name in RETRY_LOGGERS]
     for logger in loggers:
         logger.addFilter(is_worth_showing)
     try:
+        # Making the session can fail too, on a proxy's address.
+        hooks = client_library().get_session().event_hooks["response"]
+        hooks.append(note_web_page)
         yield
     except SleepzooError:
         raise
-    except Exception as error:  # Xet raises RuntimeError and kinds of its own, and a proxy's page upsets any parser.
+    except Exception as error:  # Xet raises RuntimeError and kinds of its own, and a proxy's page breaks any parser.
+        if pages:
+            raise not_the_hub(f"a web page, with HTTP {pages[-1]}") from error
         raise _explained(address, error, transfer) from error
     finally:
+        hooks.remove(note_web_page)
         for logger in loggers:
             logger.removeFilter(is_worth_showing)
+
+
+def _is_web_page(response: Any) -> bool:
+    """The Hub answers with data, and marks its own errors. Only a server that is out of service sends a page."""
+    status, headers = response.status_code, response.headers
+    if status in PROXY_LOGIN_STATUSES:
+        return True
+    is_from_hub = any(name in headers for name in ("x-error-code", "x-error-message", "x-repo-commit"))
+    is_busy = status == 429 or status >= 500
+    return "html" in headers.get("content-type", "") and not (is_from_hub or is_busy or response.is_redirect)
 
 
 def _explained(address: Address, raised: BaseException, transfer: bool) -> SleepzooError:
@@ -88,6 +111,10 @@ def _explained(address: Address, raised: BaseException, transfer: bool) -> Sleep
     for error in reversed(chain):
         if isinstance(error, errors.HfHubHTTPError):
             return _refusal(address, error, transfer)
+        if isinstance(error, errors.FileMetadataError):
+            return not_the_hub("it lacks the Hub's headers")
+        if isinstance(error, httpx2.ProxyError):
+            return Unreachable(f"A proxy refused the connection to the Hub ({_tidy(str(error))}). {CHECK_NETWORK}")
         if isinstance(error, errors.OfflineModeIsEnabled):
             return Unreachable(f"HF_HUB_OFFLINE is set, so {address} was not looked up.")
         if isinstance(error, errors.LocalTokenNotFoundError):
@@ -108,7 +135,7 @@ def _explained(address: Address, raised: BaseException, transfer: bool) -> Sleep
         return _broken_transfer(address, f"HTTP {status[1]}" if status else XET_WRAPPING.sub("", reason))
     if is_network:
         return Unreachable(f"The Hub cannot be reached ({reason}). {CHECK_NETWORK}")
-    return _not_the_hub(reason)
+    return not_the_hub(reason)
 
 
 def _refusal(address: Address, error: Any, transfer: bool) -> SleepzooError:
@@ -132,9 +159,6 @@ def _refusal(address: Address, error: Any, transfer: bool) -> SleepzooError:
         return _broken_transfer(address, f"HTTP {status}")
     if status >= 500:
         return Unreachable(f"The Hub is out of service (HTTP {status}).{said} Try again later.")
-    is_page = "html" in response.headers.get("content-type", "")
-    if status == 407 or (is_page and not reason and "x-error-code" not in response.headers):
-        return _not_the_hub(f"a web page, with HTTP {status}")
     if status == 401 and not has_token:
         if request.method == "POST":
             return SleepzooError(f"You are not logged in to the Hub. {LOG_IN}")
@@ -158,12 +182,15 @@ def _broken_transfer(address: Address, reason: str) -> Unreachable:
     )
 
 
-def _not_the_hub(reason: str) -> Unreachable:
-    return Unreachable(f"The answer is not the Hub's ({reason}). It may be a proxy's or a login page. {CHECK_NETWORK}")
+def not_the_hub(reason: str) -> Unreachable:
+    return Unreachable(
+        f"The answer is not the Hub's ({reason}). It may be the login page of a proxy or of a guest network: "
+        f"open any site in a browser, and log in there. {CHECK_NETWORK}"
+    )
 
 
 def _tidy(text: str) -> str:
-    """Another's words as one short, printable line. Addresses go, since they may hold a signature or a password."""
+    """Make a server's text one short, printable line, with no signature or password from any address in it."""
     text = re.sub(r"(?<=://)[^/\s]*@|(?<=\S)\?[^\s)'\"]+", "", text)
     line = " ".join("".join(char if char.isprintable() else " " for char in text).split()).rstrip(".")
     return line if len(line) <= MAX_REASON_LENGTH else f"{line[:MAX_REASON_LENGTH]}…"

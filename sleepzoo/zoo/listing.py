@@ -13,9 +13,10 @@ from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.zoo import cache, ensembles, hub, registry
 from sleepzoo.zoo.bundle import HASHED, exported_config, open_bundle, read_model_file
-from sleepzoo.zoo.cards import about_entry
-from sleepzoo.zoo.config import About, Config
+from sleepzoo.zoo.cards import about_entry, inputs_of
+from sleepzoo.zoo.config import IMPORTED_LIMITS, About, Config
 from sleepzoo.zoo.contract import Architecture, Converted, Ensemble, Setup
+from sleepzoo.zoo.departures import departures_of
 from sleepzoo.zoo.experiments import Experiment
 from sleepzoo.zoo.locating import as_declared, local_path, locate
 from sleepzoo.zoo.registry import Entry, Plugin
@@ -83,14 +84,15 @@ def info(name: PathLike) -> dict[str, Any]:
         if cache.status_of(entry) in ("embedded", "cached"):
             return _weights_row(entry) | _of_stored(name)
         options = entry.architecture.defaults | dict(getattr(entry.weights, "options", {}))
-        return _weights_row(entry) | {"options": options} | msgspec.to_builtins(about_entry(entry))
+        facts = {"options": options, "inputs": msgspec.to_builtins(inputs_of(entry))}
+        return _weights_row(entry) | facts | msgspec.to_builtins(about_entry(entry))
     if not registry.installed(str(name)) and any(each.name == name for _, each in registry.experiments()):
         return _of_experiment(registry.find_experiment(str(name)))
     return _of_architecture(registry.find_architecture(str(name)))
 
 
 def _everything() -> Iterator[tuple[str, str, Callable[[], Row]]]:
-    """Each name and its kind, with a way to make its row."""
+    """Yield each name and its kind, with a function that makes its row."""
     for plugin in registry.installed():
         if plugin.problem:
             warn(f"The plugin {plugin.name} of {plugin.package} cannot be used: {plugin.problem}")
@@ -140,7 +142,7 @@ def _experiment_row(experiment: Experiment) -> Row:
 
 
 def _row_about(about: About, status: str, architecture: str | None, size: int | None) -> Row:
-    """What a user chooses weights by."""
+    """Give the facts that a user chooses weights by."""
     result = next((each for each in about.results if each.kappa is not None), None)
     # A sentence ends at a full stop before a capital, unless that follows a short word such as "St.".
     first_sentence = re.split(r"(?<=\S{3}\.)\s+(?=[A-Z])", about.training_data)[0]
@@ -213,8 +215,13 @@ def _of_experiment(experiment: Experiment) -> Row:
 
 
 def _of_stored(model: PathLike) -> Row:
-    facts = msgspec.to_builtins(_stored_config(model))
+    config = _stored_config(model)
+    facts = msgspec.to_builtins(config)
     about = facts.pop("about")
+    if departures := departures_of(config.about):
+        about["caution"] = f"{departures} {about['caution']}".strip()
+    if config.is_imported:
+        about["limits"] = IMPORTED_LIMITS
     return {"name": about["name"], "kind": "weights", "path": str(locate(model))} | about | facts
 
 

@@ -5,18 +5,19 @@ from pathlib import Path
 
 import msgspec
 
-from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.zoo.bundle import CONFIG
 from sleepzoo.zoo.cache import HUB_PREFIX, folder_of, status_of
 from sleepzoo.zoo.cards import about_entry
 from sleepzoo.zoo.config import Config
 from sleepzoo.zoo.contract import Setup
-from sleepzoo.zoo.registry import Entry, find_weights
+from sleepzoo.zoo.departures import departures_of
+from sleepzoo.zoo.registry import Entry, find_entry, find_weights, installed
 
 
 def local_path(model: PathLike) -> Path | None:
-    """The path, if `model` is meant as one. A mere folder that shares a model's name is not."""
+    """Give the path, if `model` means one. A folder with a model's name counts only if it holds a bundle."""
     name, path = str(model), Path(model).expanduser()
     if name.startswith(HUB_PREFIX):
         return None
@@ -25,7 +26,8 @@ def local_path(model: PathLike) -> Path | None:
             hub_like = name.count("/") == 1 and not name.startswith((".", "/"))
             raise SleepzooError(f"{name} does not exist." + (f" For the Hub, write hf:{name}." if hub_like else ""))
         return path
-    return path if os.path.exists(path / CONFIG) else None
+    is_other_folder = os.path.isdir(path) and not (installed(name) or find_entry(name))
+    return path if is_other_folder or os.path.exists(path / CONFIG) else None
 
 
 def catalogue_entry(model: PathLike) -> Entry | None:
@@ -34,9 +36,13 @@ def catalogue_entry(model: PathLike) -> Entry | None:
 
 
 def as_declared(model: PathLike, stored: Config) -> Config:
-    """The config with what the plugin now says of these weights, which may be more than when they were written."""
+    """Update a config with what the plugin now says of these weights, and warn of a trial under a paper's name."""
     entry = catalogue_entry(model)
-    if entry is None or isinstance(entry.weights, Setup):
+    if entry is None:
+        return stored
+    if isinstance(entry.weights, Setup):
+        if (departures := departures_of(stored.about)).major:
+            warn(str(departures))
         return stored
     return msgspec.structs.replace(stored, about=about_entry(entry))
 

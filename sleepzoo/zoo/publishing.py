@@ -1,12 +1,14 @@
 """Sending a bundle to the Hub."""
 
 import os
+import re
 from contextlib import suppress
 
 from sleepzoo.domain.errors import SleepzooError, log, warn
 from sleepzoo.io.text import read_text
 from sleepzoo.zoo.bundle import CARD, CONFIG, HASHED, Bundle
-from sleepzoo.zoo.cards import LOCAL_ADDRESS, bundle_card
+from sleepzoo.zoo.cards import LOCAL_ADDRESS, bundle_card, departures_notice
+from sleepzoo.zoo.departures import departures_of
 from sleepzoo.zoo.hub_address import Address, parse_address
 from sleepzoo.zoo.hub_client import TIMEOUT_SECONDS, NotOnHub, Unreachable, client, client_library, explaining
 from sleepzoo.zoo.registry import find_entry
@@ -35,6 +37,8 @@ def push(bundle: Bundle, repo: str | None, public: bool, personal_ok: bool) -> s
         if about.personal and is_public and not personal_ok:
             raise NeedsConsent(f"{HEALTH_DATA} {address} would show them to everyone.")
 
+    if departures := departures_of(about):
+        warn(str(departures))
     if about.personal:
         warn(HEALTH_DATA)
     require_consent(public)
@@ -48,14 +52,23 @@ def push(bundle: Bundle, repo: str | None, public: bool, personal_ok: bool) -> s
     if public and not is_public:
         warn(f"{address} already exists and stays private. Its settings page on the Hub can make it public.")
 
-    # The user may have added to the card, so theirs goes up, with the snippet pointing at its new home.
+    # The user may have added to the card, so upload theirs, with the new address in the example.
     card = bundle.folder / CARD
     text = read_text(card) if card.is_file() and not card.is_symlink() else bundle_card(bundle.config)
+    if departures and departures_notice(departures) not in text:
+        text = _with_notice(text, departures_notice(departures))
     files = {name: bundle.read(name) for name in HASHED}
     files |= {CONFIG: (bundle.folder / CONFIG).read_bytes(), CARD: text.replace(LOCAL_ADDRESS, str(address)).encode()}
     commit = _commit(address, files, f"Publish {about.name}")
     log.info(f"Pushed {about.name} to a {'public' if is_public else 'private'} repository, as commit {commit}.")
     return str(address)
+
+
+def _with_notice(card: str, notice: str) -> str:
+    """Put a notice first in a card, after its metadata."""
+    metadata = re.match(r"---\r?\n.*?\n---\r?\n", card, re.DOTALL)
+    start = metadata.end() if metadata else 0
+    return f"{card[:start]}\n{notice}\n\n{card[start:]}"
 
 
 def _commit(address: Address, files: dict[str, bytes], message: str) -> str:
@@ -69,7 +82,7 @@ def _commit(address: Address, files: dict[str, bytes], message: str) -> str:
 
 
 def _raise_any_refusal_to_store(address: Address) -> None:
-    """Xet keeps only the status of the Hub's refusal, so ask again for leave to upload, and hear the reason."""
+    """Xet keeps only the status of the Hub's refusal, so ask again for permission to upload, to get the reason."""
     from huggingface_hub.utils import build_hf_headers, get_session, hf_raise_for_status
 
     url = f"{client().endpoint}/api/models/{address.repo}/xet-write-token/main"

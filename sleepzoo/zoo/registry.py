@@ -5,14 +5,16 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from importlib.metadata import EntryPoint, entry_points
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sleepzoo.domain.errors import SleepzooError, is_installed, suggestion
 from sleepzoo.zoo.contract import Architecture, Ensemble, Setup, Weights
 from sleepzoo.zoo.defaults import DEFAULT_MODEL as DEFAULT_MODEL
 from sleepzoo.zoo.defaults import STRONGER_MODEL as STRONGER_MODEL
-from sleepzoo.zoo.experiments import Experiment
+from sleepzoo.zoo.entry_points import EntryPoint, entry_points
+
+if TYPE_CHECKING:
+    from sleepzoo.zoo.experiments import Experiment
 
 GROUP = "sleepzoo.plugins"
 
@@ -49,12 +51,12 @@ class Entry:
 
 
 def installed(name: str | None = None) -> list[Plugin]:
-    """Every entry point, or those of one name."""
+    """List every entry point, or those of one name."""
     return [plugin for each in sorted(_entry_points()) if name in (None, each) for plugin in _load(each)]
 
 
 def plugins(name: str | None = None) -> list[Plugin]:
-    """The entry points that are not ensembles."""
+    """List the entry points that are not ensembles."""
     return [plugin for plugin in installed(name) if plugin.ensemble is None]
 
 
@@ -62,8 +64,8 @@ def ensembles() -> list[Ensemble]:
     return [plugin.ensemble for plugin in installed() if plugin.ensemble and not plugin.problem]
 
 
-def experiments() -> list[tuple[Architecture, Experiment]]:
-    """Each experiment once, with the first architecture that declares it."""
+def experiments() -> list[tuple[Architecture, "Experiment"]]:
+    """List each experiment once, with the first architecture that declares it."""
     found: list[tuple[Architecture, Experiment]] = []
     for plugin in plugins():
         if plugin.architecture and not plugin.problem:
@@ -74,7 +76,7 @@ def experiments() -> list[tuple[Architecture, Experiment]]:
 
 
 def catalogue(prefix_of: str | None = None) -> list[Entry]:
-    """All known weights, or those whose architecture could be the start of the given name."""
+    """List all known weights, or those whose architecture could be the start of the given name."""
     return [
         Entry(plugin.architecture, weights)
         for name in sorted(_entry_points())
@@ -97,7 +99,7 @@ def find_architecture(name: str) -> Architecture:
 
 
 def find_ensemble(name: str) -> Ensemble | None:
-    """The ensemble with exactly this name."""
+    """Find the ensemble with exactly this name."""
     for plugin in installed(name):
         if plugin.ensemble and plugin.problem:
             raise _unusable(plugin)
@@ -107,7 +109,7 @@ def find_ensemble(name: str) -> Ensemble | None:
     return None
 
 
-def find_experiment(name: str) -> Experiment:
+def find_experiment(name: str) -> "Experiment":
     known = [experiment for _, experiment in experiments()]
     matches = [experiment for experiment in known if experiment.name == name]
     if len(matches) > 1:
@@ -119,7 +121,7 @@ def find_experiment(name: str) -> Experiment:
 
 
 def find_entry(name: str) -> Entry | None:
-    """The weights with exactly this name."""
+    """Find the weights with exactly this name."""
     matches = [entry for entry in catalogue(name) if entry.name == name]
     if len(matches) > 1:
         raise SleepzooError(f"Several plugins declare the weights {name}. See `sleepzoo plugin list`.")
@@ -127,7 +129,7 @@ def find_entry(name: str) -> Entry | None:
 
 
 def find_weights(name: str) -> Entry:
-    """The weights with this name, or the default weights of the architecture with this name."""
+    """Find the weights with this name, or the default weights of the architecture with this name."""
     if entry := find_entry(name) or default_entry(find_architecture(name)):
         return entry
     raise SleepzooError(
@@ -136,7 +138,7 @@ def find_weights(name: str) -> Entry:
 
 
 def default_entry(architecture: Architecture) -> Entry | None:
-    """The weights that the architecture's bare name means."""
+    """Find the weights that the architecture's bare name means."""
     return next((Entry(architecture, each) for each in architecture.weights if not isinstance(each, Setup)), None)
 
 
@@ -168,7 +170,7 @@ def unknown(name: str) -> SleepzooError:
 
 
 def not_one_model(purpose: str, name: str, members: Sequence[str]) -> SleepzooError:
-    """The error of whatever cannot take an ensemble."""
+    """Make the error for a purpose that cannot take an ensemble."""
     return SleepzooError(
         f"{purpose} takes one model, and {name} is an ensemble of {', '.join(members[:-1])} and {members[-1]}. "
         "Name one of its members."
@@ -190,7 +192,7 @@ def _entry_points() -> dict[str, list[EntryPoint]]:
 @cache
 def _load(name: str) -> list[Plugin]:
     points = _entry_points()[name]
-    packages = [point.dist.name if point.dist else point.module for point in points]
+    packages = [point.package for point in points]
     clash = f"{' and '.join(sorted(packages))} both register this name; uninstall one." if len(points) > 1 else ""
     loaded = []
     for point, package in zip(points, packages, strict=True):

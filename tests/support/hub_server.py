@@ -39,7 +39,9 @@ class Repo:
 
 
 class Server(ThreadingHTTPServer):
-    """`failure` is a status, "down", "cut" (half an answer), or "page" or "page 403" (a proxy's)."""
+    """`failure` is a status, "down", "cut" (half an answer), or a proxy's "page", "page 403",
+    "page for files" or "login" (a redirect to a page).
+    """
 
     def __init__(self, handler):
         super().__init__(("127.0.0.1", 0), handler)
@@ -90,7 +92,11 @@ class Handler(BaseHTTPRequestHandler):
         self.server.requests.append(f"{self.command} {path}")
         if failure == "down" or (failure == "cut" and body):
             self.connection.close()
-        elif str(failure).startswith("page"):
+        elif failure == "login" and path != "/login":
+            self.reply(status=302, Location=f"http://localhost:{self.server.server_port}/login")
+        elif failure == "login" or (failure == "page for files" and "/resolve/" in path):
+            self.reply(PAGE, Content_Type="text/html")
+        elif re.fullmatch(r"page( \d+)?", str(failure)):
             self.reply(PAGE, int(failure[5:] or 200), Content_Type="text/html")
         elif isinstance(failure, int):
             self.reply({}, failure)
@@ -236,7 +242,7 @@ class HubHandler(Handler):
 
 
 def publish(hub, bundle, name="them/model", config=None, rehash=True, **replaced):
-    """Commit a bundle's files as a stranger might have, with any of them replaced. Gives the commit."""
+    """Commit a bundle's files as a third party might have, with any of them replaced. Gives the commit."""
     from sleepzoo.zoo.bundle import FILES
 
     files = {file: (bundle / file).read_bytes() for file in FILES}

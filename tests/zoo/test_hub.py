@@ -5,14 +5,13 @@ import shutil
 
 import onnx
 import pytest
-from huggingface_hub import ModelCard, constants
+from huggingface_hub import constants
 
 import sleepzoo
 from sleepzoo import SleepzooError, SleepzooWarning
-from sleepzoo.zoo.bundle import FILES, open_bundle
-from sleepzoo.zoo.cards import bundle_card
+from sleepzoo.zoo.bundle import FILES
 from sleepzoo.zoo.defaults import DEFAULT_MODEL, STRONGER_MODEL
-from support import ROOT, cli, write_night, write_shhs
+from support import cli, write_night, write_shhs
 from support.hub_server import TOKEN, Repo, publish
 
 
@@ -103,7 +102,7 @@ def with_a_custom_operator(bundle):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("damage", "message"),
     [
         (lambda _: {"config": {"format_version": 99, "inputs": None}}, "Upgrade sleepzoo"),
         (lambda _: {"config": {"files": {"../outside.bin": "0"}}}, "exactly these files"),
@@ -115,8 +114,8 @@ def with_a_custom_operator(bundle):
         (with_a_custom_operator, "not a standard operator"),
     ],
 )
-def test_a_strangers_bad_bundle_never_reaches_the_cache(hub, tiny, tmp_path, spoil, message):
-    publish(hub, tiny, **spoil(tiny))
+def test_a_third_partys_bad_bundle_never_reaches_the_cache(hub, tiny, tmp_path, damage, message):
+    publish(hub, tiny, **damage(tiny))
     assert message in cli("pull", "hf:them/model", fails=True).stderr
     assert not list((tmp_path / "zoo").rglob("config.json"))
 
@@ -181,23 +180,3 @@ A = Architecture(name="bare", summary="", network="a:b", preprocessing="a:b", re
     offered = re.findall(r"^    (\S+) \((.*)\)$", cli("pull", "bare-shhs", fails=True).stderr, re.M)
     assert offered[0] == ("sam-starter", "a cousin")
     assert [name for name, _ in offered[1:]] == [STRONGER_MODEL, DEFAULT_MODEL]
-
-
-def test_cards_are_fresh_and_their_metadata_is_valid():
-    from write_cards import our_cards
-
-    stored = {path.name: path.read_text("utf-8") for path in (ROOT / "cards").iterdir()}
-    assert stored == our_cards(), "Run python scripts/write_cards.py"
-    for name, text in stored.items():
-        data = ModelCard(text).data
-        assert data.library_name == "sleepzoo"
-        assert bool(data.eval_results) == ("None are recorded" not in text and "| Data | Epochs |" in text), name
-
-
-def test_a_users_text_stays_text_in_a_card(tiny):
-    from msgspec.structs import replace
-
-    config, text = open_bundle(tiny).config, "<script>x</script> [a](b)\n---\nlicense: mit"
-    card = ModelCard(bundle_card(replace(config, about=replace(config.about, training_data=text, licence=text))))
-    assert card.data.license == "other"
-    assert r"\<script\>x\</script\> \[a\](b) --- license: mit" in card.text

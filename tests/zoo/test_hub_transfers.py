@@ -57,7 +57,9 @@ FAILURES = ["down", "cut", 403, 404, 500, "page", "page 403"]
 def test_a_failed_download_gives_one_message_or_the_cached_commit(hub, bundle, protocol, failure, caplog):
     first = publish(hub, bundle)
     hub.storage.failure = failure
-    with pytest.raises(SleepzooError, match=r"^The transfer of hf:them/model failed \(.*Try again") as caught:
+    with pytest.raises(
+        SleepzooError, match=r"^The transfer of hf:them/model failed \(.*Try again|login page"
+    ) as caught:
         sleepzoo.pull(ADDRESS)
     assert "secret" not in str(caught.value) + caplog.text
     assert not isinstance(failure, int) or f"(HTTP {failure})" in str(caught.value)
@@ -66,14 +68,14 @@ def test_a_failed_download_gives_one_message_or_the_cached_commit(hub, bundle, p
     folder = sleepzoo.pull(ADDRESS)
     publish(hub, bundle, README_md=b"new")
     hub.storage.failure = failure
-    with pytest.warns(SleepzooWarning, match=f"failed.*Using the cached commit {first}"):
+    with pytest.warns(SleepzooWarning, match=f"(failed|login page).*Using the cached commit {first}"):
         assert sleepzoo.pull(ADDRESS) == folder
 
 
 @pytest.mark.parametrize("failure", ["down", 403, 404, 500, "page 403"])
 def test_a_failed_upload_gives_one_message_and_no_commit(hub, bundle, protocol, failure):
     hub.storage.failure = failure
-    with pytest.raises(SleepzooError, match=r"^The transfer of hf:lab/mine failed \("):
+    with pytest.raises(SleepzooError, match=r"^The transfer of hf:lab/mine failed \(|login page"):
         sleepzoo.push(bundle, "lab/mine")
     assert not hub.repos["lab/mine"].commits
 
@@ -91,13 +93,43 @@ def test_a_wrong_token_is_called_that(hub, bundle, monkeypatch):
         assert "refused your token" in cli(*arguments, fails=True).stderr
 
 
-@pytest.mark.parametrize("failure", ["page", "page 403", "page 404", 407])
-def test_a_proxys_page_is_not_taken_for_the_hubs_answer(hub, bundle, failure):
+@pytest.mark.parametrize("failure", ["page", "page 401", "page 403", "page 404", "page 511", 407, "login"])
+def test_a_proxys_page_is_not_taken_for_the_hubs_answer(hub, bundle, failure, monkeypatch):
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
     publish(hub, bundle)
     folder = sleepzoo.pull(ADDRESS)
     hub.failure = failure
-    with pytest.warns(SleepzooWarning, match="not the Hub's.*proxy.*Using the cached commit"):
+    with pytest.warns(SleepzooWarning, match="not the Hub's.*login page of a proxy.*Using the cached commit"):
         assert sleepzoo.pull(ADDRESS) == folder
+    for arguments in (("pull", "hf:them/other"), ("push", bundle, "mine"), ("push", bundle, "lab/mine")):
+        assert "login page of a proxy" in cli(*arguments, fails=True).stderr
+
+
+def test_a_proxys_page_in_place_of_a_file_is_named(hub, bundle):
+    publish(hub, bundle)
+    hub.failure = "page for files"
+    assert "login page of a proxy" in cli("pull", ADDRESS, fails=True).stderr
+
+
+def test_every_file_comes_from_one_commit_even_if_the_branch_moves(hub, bundle, monkeypatch):
+    first, model_info = publish(hub, bundle, README_md=b"first"), huggingface_hub.HfApi.model_info
+
+    def answer_then_move(*arguments, **options):
+        answer = model_info(*arguments, **options)
+        publish(hub, bundle, README_md=b"later")
+        return answer
+
+    monkeypatch.setattr(huggingface_hub.HfApi, "model_info", answer_then_move)
+    folder = sleepzoo.pull(ADDRESS)
+    assert (folder.name, (folder / "README.md").read_bytes()) == (first, b"first")
+
+
+def test_a_pinned_commit_gives_its_own_files_and_not_the_newest(hub, bundle):
+    first, _ = publish(hub, bundle, README_md=b"first"), publish(hub, bundle, README_md=b"later")
+    assert (sleepzoo.pull(ADDRESS) / "README.md").read_bytes() == b"later"
+    for folder in (sleepzoo.load(f"{ADDRESS}@{first}").path, sleepzoo.pull(f"{ADDRESS}@{first}")):
+        assert (folder / "README.md").read_bytes() == b"first"
+    assert (sleepzoo.load(ADDRESS).path / "README.md").read_bytes() == b"later"
 
 
 @pytest.mark.parametrize("scheme", ["socks5", "socks"])

@@ -71,12 +71,30 @@ def test_a_missing_extra_is_listed_with_what_to_install(monkeypatch):
 
 
 def test_the_list_shows_what_a_user_chooses_by():
-    lines = cli("list", "gssc-*").stdout.splitlines()
+    text = cli("list", "gssc-*").stdout
     facts = sleepzoo.info("gssc-v1")
     for part in ("pullable", "AGPL-3.0", "66.9", f"{facts['results'][0]['kappa']:.3f} [1]", "NSRR"):
-        assert part in lines[1]
-    assert lines[-1].startswith("[1] UCDDB, one night.")
+        assert part in text
+    assert "\n[1] UCDDB, one night." in text
     assert "No name matches" in cli("list", "nothing").stderr
+
+
+@pytest.mark.parametrize("width", [60, 80, 140])
+def test_the_list_fits_the_terminal_and_keeps_every_row(monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    text = cli("list").stdout
+    assert max(map(len, text.splitlines())) <= width
+    for row in sleepzoo.list_models():
+        assert f"\n  {row['name']}" in text
+        assert row["summary"] in " ".join(text.split())
+
+
+def test_the_list_begins_with_what_can_be_used_now():
+    groups = [re.findall(r"^  (\S+)", group, re.M) for group in cli("list").stdout.split("\n\n")]
+    assert groups[0][1] == DEFAULT_MODEL
+    assert {statuses()[name] for name in groups[0][1:]} == {"embedded"}
+    assert "ensemble" in groups[1]
+    assert "ensemble-gssc" in groups[2]
 
 
 def test_the_list_has_what_was_pulled_from_the_hub(tmp_path):
