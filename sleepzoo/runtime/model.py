@@ -198,7 +198,7 @@ class SingleModel(Model, ABC):
     ) -> np.ndarray:
         """Give [epochs, 5], with NaN for the epochs that are not usable.
 
-        A bundle normalises by the `measured` epochs. An exported file normalises by all that it is given.
+        A bundle normalises by the `measured` epochs. An exported file normalises by those and the usable ones.
         """
 
 
@@ -240,6 +240,7 @@ class ExportedModel(SingleModel):
         if self.stride_for(len(waveform), stride) != self.config.stride_for(len(waveform)):
             raise _needs_a_bundle("Another stride", self)
         probabilities = np.full((len(usable), len(STAGES)), np.nan, np.float32)
+        usable = usable if measured is None else usable | measured
         if usable.any():
             kept = np.repeat(usable, EPOCH_SECONDS * self.rate)
             signal = np.stack([row[: len(kept)][kept] for row in waveform])

@@ -95,8 +95,7 @@ class Pipeline:
         ends = ((first * size - margin, min(first + step, len(usable)) * size + margin) for first in firsts)
         feeds = ({"waveform": padded(waveform, start, stop, len(usable) * size)} for start, stop in ends)
         for first, outputs in zip(firsts, self._map(self.front, feeds), strict=True):
-            wanted = usable[first : first + step]
-            yield outputs if wanted.all() else {name: value[wanted] for name, value in outputs.items()}
+            yield _selected(outputs, usable[first : first + step])
 
     def encodings(
         self,
@@ -106,13 +105,16 @@ class Pipeline:
         explanations: "_Explanations | None" = None,
     ) -> Iterator[np.ndarray]:
         """Encode the usable epochs, in blocks. They are normalised by the `measured` ones, if there are any."""
-        counted = (measured if measured is not None and measured.any() else usable)[usable]
+        measured = measured if measured is not None and measured.any() else usable
+        places = np.flatnonzero(measured | usable)
         mean, kept, size = MeasureMean(), list[Arrays](), 0
-        for block in self.features(waveform, usable):
-            mean.add(block["measures"][counted[: len(block["measures"])]])
-            counted = counted[len(block["measures"]) :]
-            size += sum(value.nbytes for value in block.values())
-            kept = [*kept, block] if size <= KEPT_BYTES else []
+        for block in self.features(waveform, measured | usable):
+            epochs, places = np.split(places, [len(block["measures"])])
+            mean.add(block["measures"][measured[epochs]])
+            if usable[epochs].any():
+                block = _selected(block, usable[epochs])
+                size += sum(value.nbytes for value in block.values())
+                kept = [*kept, block] if size <= KEPT_BYTES else []
         feeds = ({**block, MEAN_INPUT: mean.value} for block in kept or self.features(waveform, usable))
         done = 0
         for outputs in self._map(self.encoder, feeds):
@@ -155,6 +157,10 @@ class Pipeline:
                     yield running.popleft().result()
             while running:
                 yield running.popleft().result()
+
+
+def _selected(block: Arrays, wanted: np.ndarray) -> Arrays:
+    return block if wanted.all() else {name: value[wanted] for name, value in block.items()}
 
 
 def _windows(held: np.ndarray, encodings: Iterator[np.ndarray], batches: list[np.ndarray]) -> Iterator[Arrays]:

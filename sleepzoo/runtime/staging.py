@@ -13,7 +13,7 @@ from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.runtime.advice import advise_on_inputs, advise_on_options, advise_on_result
 from sleepzoo.runtime.model import BundleModel, Model, Models, load_all, load_bundle, members_of
-from sleepzoo.runtime.parts import ByEpoch, Parts
+from sleepzoo.runtime.parts import ByEpoch, Part, Parts
 from sleepzoo.runtime.pipeline import Pipeline
 from sleepzoo.runtime.voters import Voter
 from sleepzoo.signals import loading, quality
@@ -198,10 +198,12 @@ def only_lead_set(loader: Loader, model: BundleModel, purpose: str) -> LeadSet:
 def gather(parts: Parts, pipeline: Pipeline, leads: LeadSet) -> ByEpoch:
     """Run the graphs as staging does, and collect their explanations."""
 
-    def run(part: Loader, is_night: np.ndarray) -> ByEpoch:
-        signals, arrays = part.load_set(leads, pipeline.config.inputs.rate), ByEpoch()
-        usable = usable_in_all(signals)
-        pipeline.predict([signal.waveform for signal in signals], usable, None, arrays, usable & is_night)
+    def run(part: Part) -> ByEpoch:
+        rate, arrays = pipeline.config.inputs.rate, ByEpoch()
+        waveform, measured = part.read(leads, rate)
+        pipeline.predict(
+            waveform, usable_in_all(part.loader.load_set(leads, rate)) & part.is_needed, None, arrays, measured
+        )
         return arrays
 
     return parts.compute(run)
@@ -242,17 +244,17 @@ def _choose_voters(loader: Loader, model: Model, stride: int | None, provenance:
     return voters
 
 
-def _vote(panels: Sequence[Sequence[Voter]], loader: Loader, is_night: np.ndarray) -> ByEpoch:
+def _vote(panels: Sequence[Sequence[Voter]], part: Part) -> ByEpoch:
     """Each panel is the voters of one model."""
 
     def mean_vote(stage_all: bool) -> np.ndarray:
-        return average([average([voter.vote(loader, is_night, stage_all) for voter in voters]) for voters in panels])
+        return average([average([voter.vote(part, stage_all) for voter in voters]) for voters in panels])
 
     probabilities = mean_vote(False)
     # A second run fills the gaps, so that the epochs that passed the checks keep their stages.
-    if loader.options.stage_all and np.isnan(probabilities).any():
+    if part.loader.options.stage_all and np.isnan(probabilities[part.is_needed]).any():
         probabilities = np.where(np.isnan(probabilities), mean_vote(True), probabilities)
-    faults = np.bitwise_or.reduce([signal.faults for signal in _signals(loader, panels)])
+    faults = np.bitwise_or.reduce([signal.faults for signal in _signals(part.loader, panels)])
     return {"probabilities": probabilities, "faults": faults}
 
 

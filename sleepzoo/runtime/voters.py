@@ -7,8 +7,9 @@ import numpy as np
 
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
 from sleepzoo.runtime.model import BundleModel, SingleModel
+from sleepzoo.runtime.parts import Part
 from sleepzoo.signals.channels import Lead
-from sleepzoo.signals.loading import Loader, usable_in_all
+from sleepzoo.signals.loading import Loader
 from sleepzoo.signals.strategies import LeadSet, Run, Usable, leads_in
 from sleepzoo.zoo.cards import duration
 
@@ -34,34 +35,29 @@ class Voter:
         needed, usable = self.model.config.about.shortest_minutes, epochs * EPOCH_SECONDS / 60
         return f"it needs {duration(needed)} of usable signal, and there is only {duration(usable)}"
 
-    def vote(self, loader: Loader, is_night: np.ndarray, stage_all: bool) -> np.ndarray:
-        """Give [epochs, 5], normalised by the night. Epochs that fail the checks are NaN unless `stage_all`."""
+    def vote(self, part: Part, stage_all: bool) -> np.ndarray:
+        """Give [epochs, 5]. The epochs that fail the checks are NaN, unless `stage_all` is set."""
         model = self.model
 
         def usable(lead: Lead) -> np.ndarray:
-            return loader.load(lead, model.rate).usable | stage_all
+            return (part.loader.load(lead, model.rate).usable | stage_all) & part.is_needed
 
         def run(leads: LeadSet) -> np.ndarray:
-            signals = loader.load_set(leads, model.rate)
-            passed = usable_in_all(signals)
-            return model.run(
-                [signal.waveform for signal in signals], passed | stage_all, self.stride, passed & is_night
-            )
+            waveform, measured = part.read(leads, model.rate)
+            return model.run(waveform, np.all([usable(lead) for lead in leads if lead], 0), self.stride, measured)
 
         if isinstance(model, BundleModel) and model.channels.encodes_apart and len(self.leads) > 1:
-            return model.channels.vote(self.lead_sets, self._encoding_once(model, loader, is_night, usable), usable)
+            return model.channels.vote(self.lead_sets, self._encoding_once(model, part, usable), usable)
         return model.channels.vote(self.lead_sets, run, usable)
 
-    def _encoding_once(self, model: BundleModel, loader: Loader, is_night: np.ndarray, usable: Usable) -> Run:
+    def _encoding_once(self, model: BundleModel, part: Part, usable: Usable) -> Run:
         """Encoding takes most of the time, so each lead is encoded once, however many runs it is in."""
 
         @cache
         def encode(place: int, lead: Lead) -> np.ndarray:
             alone = tuple(lead if at == place else None for at in range(len(model.channels.inputs)))
-            signals = loader.load_set(alone, model.rate)
-            blocks = model.pipeline.encodings(
-                [each.waveform for each in signals], usable(lead), signals[place].usable & is_night
-            )
+            waveform, measured = part.read(alone, model.rate)
+            blocks = model.pipeline.encodings(waveform, usable(lead), measured)
             return np.concatenate([block[:, place] for block in blocks])
 
         def run(leads: LeadSet) -> np.ndarray:

@@ -12,7 +12,7 @@ import sleepzoo
 from sleepzoo import SleepzooError, SleepzooWarning
 from sleepzoo.domain.simulation import simulate_eeg
 from sleepzoo.runtime import pipeline
-from support import channel, cli, eeg, run, write_edf, write_night
+from support import channel, cli, command, eeg, run, write_edf, write_night
 
 NIGHT = eeg(60)
 
@@ -199,3 +199,36 @@ def test_the_demo_says_that_it_is_simulated(tmp_path):
     assert output.splitlines()[-1].endswith(".html")
     hypnogram = sleepzoo.read_hypnogram(tmp_path / "sleepzoo-demo" / "simulated-night.sleepzoo.csv")
     assert {"W", "N2", "N3", "REM"} <= set(hypnogram.stages)
+
+
+@pytest.mark.parametrize("name", [None, "sam-starter"])
+def test_stage_all_fills_the_unscored_epochs_and_changes_no_other(name):
+    night = NIGHT.copy()
+    night[:30_000], night[60_000:66_000], night[90_000:93_000] = 0, np.random.default_rng(0).normal(0, 30, 6000), np.nan
+    checked, forced = staged(night, name), staged(night, name, stage_all=True)
+    assert (checked.stages.count("?"), forced.stages.count("?")) == (13, 0)
+    assert forced.quality == checked.quality
+    np.testing.assert_array_equal(forced.probabilities[checked.codes >= 0], checked.probabilities[checked.codes >= 0])
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_stage_all_stages_a_recording_with_no_usable_epoch(model, value):
+    assert "?" not in staged(np.full(90_000, value, float), model, stage_all=True).stages
+
+
+def test_the_model_class_opens_a_folder_or_a_file_and_can_be_subclassed(tmp_path, model):
+    class Mine(sleepzoo.Model):
+        pass
+
+    sleepzoo.export(model, tmp_path / "a.onnx")
+    for opened in (sleepzoo.Model(model.path, 1), sleepzoo.Model(path=tmp_path / "a.onnx"), Mine(model.path)):
+        assert isinstance(opened, sleepzoo.Model)
+        np.testing.assert_allclose(opened.predict(NIGHT), model.predict(NIGHT), atol=1e-4)
+        assert staged(NIGHT, opened).stages == staged(NIGHT, model).stages
+
+
+def test_the_program_writes_all_its_output_and_keeps_its_exit_status(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
+    write_night(tmp_path / "a.edf")
+    assert run(command("stage", "a.edf", "-o", "-")).stdout == cli("stage", "a.edf", "-o", "-").stdout
+    assert "no channel 'Oz'" in run(command("stage", "a.edf", "--eeg", "Oz"), fails=True).stderr

@@ -268,6 +268,46 @@ def test_a_clear_label_wins_over_the_type_eeg():
     assert chosen(["ECG", "Forehead"], kind="eeg") == [["Forehead"]]
 
 
+def net(size):
+    return [f"E{number}" for number in range(1, size + 1)]
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (["E36", "E57", "E100", "E104", "Cz"], "E104 - E57"),
+        (["E36", "E100", "Cz"], "E36 - E100"),
+        ([*net(32), "Cz"], "E6 - E23"),
+        ([*net(64), "VREF"], "E50 - E29"),
+        (net(129), "E104 - E57"),
+        ([*net(256), "Cz"], "E183 - E94"),
+        (["E11", "E62", "Cz"], "E11"),
+        # BioSemi's C4 and A1 are not those of the 10-20 system.
+        ([f"{bank}{number}" for bank in "ABCD" for number in range(1, 33)], "A1"),
+    ],
+)
+def test_a_lead_of_a_net_is_found_and_called_a_guess(labels, expected):
+    with pytest.warns(SleepzooWarning, match=f"so {expected} is a guess"):
+        assert chosen(labels, dead=["Cz", "VREF", "E129"]) == [[expected]]
+
+
+def test_e1_and_e2_of_a_net_are_not_taken_for_eog():
+    with pytest.raises(SleepzooError, match="no usable EOG"):
+        chosen(net(32), ["eog"])
+
+
+@pytest.mark.parametrize(
+    ("path", "expected"),
+    [
+        ("21-bids-bad-channel/bids/sub-01/eeg/sub-01_task-sleep_eeg.edf", "C3-M2"),
+        ("25-headband-and-net-labels/bids/sub-01/eeg/sub-01_task-sleep_acq-headband_eeg.edf", "HB_2"),
+    ],
+)
+def test_the_choice_in_bids_files_of_real_signal(shared, path, expected):
+    ((signal,),) = read(open_recording(shared / "cases" / path))
+    assert (signal.lead.name, signal.usable.all()) == (expected, True)
+
+
 def test_a_numbered_lead_is_guessed_only_if_the_known_ones_are_dead():
     assert chosen(["Ch1", "Ch2", "Cz"]) == [["Cz"]]
     with pytest.warns(SleepzooWarning, match="so Ch1 is a guess"):
