@@ -23,7 +23,7 @@ Data = PathLike | Sequence[PathLike]
 
 
 def find_nights(data: Data, coding: str | None = None, dataset: str | None = None) -> list[Night]:
-    """Every recording, once, scored or not. `dataset` keeps to one of the papers' datasets."""
+    """Find every recording once, scored or not. `dataset` selects one of the papers' datasets."""
     sources = [data] if isinstance(data, str) or not isinstance(data, Sequence) else data
     by_file: dict[Path, Night] = {}
     # Recordings that are named one by one are paired together, so that their folder is listed only once.
@@ -39,7 +39,7 @@ def find_nights(data: Data, coding: str | None = None, dataset: str | None = Non
 
 
 def only_subjects(nights: Sequence[Night], subjects: Sequence[str]) -> list[Night]:
-    """The nights of the subjects that a user named, each of whom must have one."""
+    """Select the nights of the named subjects. Each subject must have one."""
     chosen = {subjects} if isinstance(subjects, str) else set(subjects)
     known = sorted({night.subject for night in nights})
     if unknown := sorted(chosen - set(known)):
@@ -48,7 +48,7 @@ def only_subjects(nights: Sequence[Night], subjects: Sequence[str]) -> list[Nigh
 
 
 def nights_in(source: Path, coding: str | None = None) -> list[Night]:
-    """The nights of one folder, recording or manifest. It opens no recording, so follow it with `with_own_stages`."""
+    """Find the nights of one folder, recording or manifest. This opens no recording: see `with_own_stages`."""
     if not source.exists():
         raise SleepzooError(f"{source} does not exist.")
     if source.is_dir():
@@ -66,20 +66,20 @@ def nights_in(source: Path, coding: str | None = None) -> list[Night]:
 
 
 def nights_of(recordings: Sequence[Path], coding: str | None = None) -> list[Night]:
-    """A night for each path, in order. One that is missing or is no recording fails only when it is opened."""
+    """Make a night for each path, in order. A path that is not a recording fails only when it is opened."""
     indices = {folder: _folder_index(folder) for folder in {path.parent for path in recordings}}
     return _paired([(path, indices[path.parent], path.parent) for path in recordings], coding)
 
 
 def with_own_stages(night: Night) -> Night:
-    """The night with its recording as its hypnogram, if no other file scores it and its own annotations do."""
+    """Use the recording's own annotations as its scoring, if they hold stages and no other file does."""
     if night.look_inside and holds_own_stages(night.recording):
         return replace(night, hypnogram=night.recording)
     return night
 
 
 def night_of(recording: Path, hypnogram: Path, coding: str | None = None) -> Night:
-    """A recording with the scoring that the user named, and whatever its provider's layout adds."""
+    """Make a night from a recording and a named scoring, with whatever its provider's layout adds."""
     night = _named_night(recording, _folder_index(recording.parent), recording.parent)
     return _with_hypnogram(night, hypnogram, coding)
 
@@ -89,21 +89,21 @@ def _is_one_recording(path: Path) -> bool:
 
 
 def _paired(places: list[tuple[Path, FileIndex, Path]], coding: str | None) -> list[Night]:
-    """Each place is a recording, the files around it, and the folder that the user named."""
+    """Pair each recording with its scoring. A place is a recording, the files near it, and the user's folder."""
     pairs = [_pair(_named_night(recording, files, root), files, coding) for recording, files, root in places]
     _warn_of_rivals([night for night, has_rivals in pairs if has_rivals])
     return [night for night, _ in pairs]
 
 
 def _named_night(recording: Path, files: FileIndex, root: Path) -> Night:
-    """All that a recording's name says."""
+    """Make a night from what the recording's name says."""
     if night := provider_night(recording, files):
         return replace(night, is_subject_stated=True)
     return Night(recording, None, _subject_of(recording, root), is_subject_stated=recording.name.startswith("sub-"))
 
 
 def _pair(night: Night, files: FileIndex, coding: str | None) -> tuple[Night, bool]:
-    """The night with its scoring, and whether other files might have been that too."""
+    """Add the night's scoring, and tell whether there were other candidates."""
     if night.hypnogram:
         return _with_hypnogram(night, night.hypnogram, coding), False
     if scorings := files.scorings(night.recording, coding):
@@ -112,7 +112,7 @@ def _pair(night: Night, files: FileIndex, coding: str | None) -> tuple[Night, bo
 
 
 def _with_hypnogram(night: Night, hypnogram: Path | None, coding: str | None) -> Night:
-    """A provider's coding holds for the provider's own file alone."""
+    """Set the night's scoring. A provider's coding applies only to the provider's own file."""
     is_providers = hypnogram and night.hypnogram and hypnogram.resolve() == night.hypnogram.resolve()
     return replace(night, hypnogram=hypnogram, coding=join_codings(coding, night.coding if is_providers else None))
 

@@ -15,7 +15,7 @@ NSRR_VISIT = re.compile(r"-(visit-?\d+|baseline|followup|month\d+|home|lab-full|
 
 
 def provider_night(recording: Path, files: FileIndex) -> Night | None:
-    """The night, if the recording is named as a known provider names them. Its scoring may be missing."""
+    """Make the night, if the recording has a known provider's kind of name. Its scoring may be missing."""
     name = recording.name
     if match := re.fullmatch(r"(?i)((SC4|ST7)\d\d)\d\w0-PSG\.edf", name):
         # The eighth letter of a hypnogram's name is its scorer's.
@@ -43,12 +43,12 @@ def provider_night(recording: Path, files: FileIndex) -> Night | None:
 
 
 def is_companion(recording: Path) -> bool:
-    """UCDDB has a Holter ECG beside each night, which is no night of its own."""
+    """Recognise the Holter ECG that UCDDB keeps beside each night."""
     return bool(re.fullmatch(r"(?i)ucddb\d+_lifecard\.edf", recording.name))
 
 
 def _nsrr_scoring(recording: Path, files: FileIndex) -> Path | None:
-    """In the mirror of the recording's folder, even if only that folder was named; or else anywhere in the dataset."""
+    """Look in the NSRR folder that mirrors the recording's folder, and then anywhere in the dataset."""
     folders = recording.absolute().parent.parts
     for at in (at for at, folder in enumerate(folders) if folder == "edfs"):
         for mirror, ending in NSRR_FOLDERS.items():

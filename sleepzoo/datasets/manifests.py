@@ -30,12 +30,12 @@ SNIFFED_BYTES = 8192
 @dataclass(frozen=True)
 class ManifestRow:
     recording: Path
-    # The fields of `Night` that the row settles. An empty hypnogram cell settles that there is none.
+    # The fields of `Night` that the row states. An empty hypnogram cell states that there is none.
     fields: dict[str, Any]
 
 
 def is_manifest(path: Path) -> bool:
-    """Whether this is a table with a column named `recording`, and so not itself a recording. It never raises."""
+    """Tell whether the file is a table with a column named `recording`. This never raises."""
     try:
         head = first_bytes(path, SNIFFED_BYTES)
     except SleepzooError:
@@ -47,7 +47,7 @@ def is_manifest(path: Path) -> bool:
 
 
 def read_rows(path: Path) -> list[Row]:
-    """The rows of a text table, or of the first sheet of a workbook that has any."""
+    """Read the rows of a text table, or of the first sheet of a workbook that has any."""
     if _is_workbook(path):
         return next(filter(None, read_sheets(path).values()), [])
     text = read_names(path)
@@ -58,7 +58,7 @@ def read_rows(path: Path) -> list[Row]:
 
 
 def join_codings(*codings: str | None) -> str | None:
-    """One coding with the parts of all, such as "rk,step=5". Of two parts of a kind, the later holds."""
+    """Combine codings into one, such as "rk,step=5". Of two parts of the same kind, the later wins."""
     return ",".join(filter(None, codings)) or None
 
 
@@ -77,7 +77,7 @@ def read_manifest(manifest: Path) -> list[ManifestRow]:
         except SleepzooError as error:
             raise SleepzooError(f"{manifest}: line {line} {error}") from error
         if (first := first_lines.setdefault(row.recording, line)) != line:
-            warn(f"{manifest}: line {line} names {row.recording.name} again, and is left out; line {first} holds.")
+            warn(f"{manifest}: line {line} names {row.recording.name} again, and is left out; line {first} is used.")
             continue
         if subject := row.fields.get("subject"):
             # "S01" and "s01 " are one person, who must not land on both sides of a split.
@@ -91,7 +91,7 @@ def _is_workbook(path: Path) -> bool:
 
 
 def _heading(cell: str) -> str:
-    """The column that a heading means, or "" for one of the user's own."""
+    """Return the column that a heading means, or "" for one of the user's own."""
     return HEADINGS.get(re.sub(r"[\W_]", "", fold(cell)), "")
 
 
@@ -121,7 +121,7 @@ def _check_headings(manifest: Path, headings: list[str], names: list[str]) -> No
     for heading, name in zip(headings, names, strict=True):
         if name and names.count(name) > 1:
             raise SleepzooError(f"{manifest} has two columns for {name}.")
-        # Other columns are the user's own, but a misspelt one would be lost without a word.
+        # Other columns are the user's own, but a misspelled one would be ignored with no warning.
         absent = [each for each in COLUMNS if each not in names]
         if not name and (near := difflib.get_close_matches(fold(heading), absent, n=1, cutoff=0.8)):
             warn(f"The column {heading!r} of {manifest} is not used. Did you mean {near[0]}?")
@@ -129,7 +129,7 @@ def _check_headings(manifest: Path, headings: list[str], names: list[str]) -> No
 
 def _row(manifest: Path, names: list[str], cells: list[str]) -> ManifestRow:
     if any(cells[len(names) :]):
-        raise SleepzooError("has more cells than there are columns. Put quotes round a cell that holds the delimiter.")
+        raise SleepzooError("has more cells than there are columns. Put quotes around a cell that holds the delimiter.")
     stated = {
         name: cell
         for name, cell in zip(names, cells, strict=False)

@@ -1,8 +1,9 @@
 """One night of a dataset: a recording and its scoring, opened together and cut to the part that counts."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from sleepzoo.domain.recording import Recording, Signal, StatedLights
 from sleepzoo.domain.stages import EPOCH_SECONDS, W
 from sleepzoo.io.hypnograms.reading import read_hypnogram, read_scoring
 from sleepzoo.io.recordings import open_recording
-from sleepzoo.io.recordings.pieces import join_recordings
+from sleepzoo.io.recordings.pieces import Piece, join_recordings, read_pieces
 from sleepzoo.signals.loading import Loader
 from sleepzoo.signals.options import ReadingOptions
 
@@ -66,7 +67,7 @@ class Night:
         return ReadingOptions(eeg=self.eeg, eog=self.eog, emg=self.emg, unit=self.unit, coding=self.coding)
 
     def wanted(self, otherwise: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
-        """The channels to use: of each kind the night's own, or else those named for the whole dataset."""
+        """Return the channels to use: of each kind the night's own, or else those named for the whole dataset."""
         return {kind: list(names) for kind, names in otherwise.items()} | self.options.channels
 
     @property
@@ -99,12 +100,12 @@ def open_night(
 
 
 def read_stages(night: Night, recording: Recording) -> Hypnogram:
-    """The night's scoring, with one stage for each epoch of its recording."""
+    """Read the night's scoring, with one stage for each epoch of its recording."""
     return read_hypnogram(night.hypnogram, coding=night.coding, recording=recording)
 
 
 def lights_of(night: Night) -> tuple[str | None, str | None]:
-    """Lights-off and lights-on, as `sleep_statistics` takes them; None where they are not known."""
+    """Return the lights from the manifest or the dataset's table, with None where they are not known."""
     try:
         lights_off = _lights_off(night)
     except SleepzooError as error:
@@ -157,7 +158,7 @@ def _states_lights_off(night: Night) -> bool:
 
 
 def _extent(night: Night, hypnogram: Hypnogram, trim: str) -> tuple[int, int]:
-    """The first epoch that `trim` keeps, and one past the last."""
+    """Find the first epoch that `trim` keeps, and one past the last."""
     if trim == "none":
         return 0, len(hypnogram)
     asleep = np.flatnonzero(hypnogram.codes > W)
@@ -177,7 +178,7 @@ def _extent(night: Night, hypnogram: Hypnogram, trim: str) -> tuple[int, int]:
 
 
 def _widened(recording: Recording, hypnogram: Path) -> tuple[Recording, np.ndarray] | None:
-    """MASS's 20 s epochs, each with 5 s on either side, laid end to end. None for a 30 s scoring."""
+    """Widen MASS's 20 s epochs by 5 s on each side, and put them end to end. Return None for a 30 s scoring."""
     scoring = read_scoring(hypnogram)
     onsets, durations = scoring.spans()
     if len(onsets) == 0 or abs(np.median(durations) - SHORT_EPOCH_SECONDS) > 1:
@@ -194,18 +195,13 @@ def _widened(recording: Recording, hypnogram: Path) -> tuple[Recording, np.ndarr
     starts = starts[inside]
 
     def spliced(signal: Signal) -> Signal:
-        length = round(len(starts) * EPOCH_SECONDS * signal.rate)
-        return replace(signal, length=length, read=partial(_read_spliced, signal.read, signal.rate, starts))
+        edges = [round(epoch * EPOCH_SECONDS * signal.rate) for epoch in range(len(starts) + 1)]
+        pieces = [
+            Piece(first, last - first, signal.read, int(start * signal.rate))
+            for (first, last), start in zip(pairwise(edges), starts.tolist(), strict=True)
+        ]
+        return replace(signal, length=edges[-1], read=partial(read_pieces, pieces))
 
     signals = tuple(map(spliced, recording.signals))
     widened = replace(recording, signals=signals, seconds=len(starts) * EPOCH_SECONDS, lights=StatedLights())
     return widened, np.array(scoring.codes)[inside]
-
-
-def _read_spliced(
-    read: Callable[[int, int], np.ndarray], rate: float, starts: np.ndarray, first: int, last: int
-) -> np.ndarray:
-    """Samples `first` to `last` of the epochs that begin at `starts`, as if they lay end to end."""
-    epoch, within = np.divmod(np.arange(first, last), EPOCH_SECONDS * rate)
-    source = (starts[np.minimum(epoch.astype(int), len(starts) - 1)] * rate + within).astype(int)
-    return read(source.min(), source.max() + 1)[source - source.min()]

@@ -15,7 +15,7 @@ from sleepzoo.io.text import decode
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".xml", ".json")
 SUFFIXES = (*TEXT_SUFFIXES, ".edf", ".eannot", ".annot", ".rml", ".hyp", ".xlsx", ".xls", ".mat", ".st", ".npy")
-# What may stand between a recording's name and the extension of its hypnogram, best first. A reviewed file follows
+# What may come between a recording's name and the extension of its hypnogram, best first. A reviewed file follows
 # a scorer's, since a model may have labelled most of it.
 WORDS = ("hypnogram", "hypno", "stages", "stage", "scoring", "sleepscoring", "nsrr", "profusion", "stg", "allscore")
 WORDS_THEN_VAGUE = (*WORDS, "staging", "reviewed", "events", "annotations", "", "1")
@@ -48,14 +48,14 @@ class FileIndex:
                     self._by_key[key].append(path)
 
     def nearest(self, recording: Path, *names: str) -> Path | None:
-        """The file of the first of these names that there is, in any letter case, and the closest if several."""
+        """Find a file by the first of these names that exists, in any letter case. Of several, take the closest."""
         for name in names:
             if found := self._by_name.get(name.lower()):
                 return max(found, key=lambda path: len(set(path.parents) & set(recording.parents)))
         return None
 
     def scorings(self, recording: Path, coding: str | None) -> list[Path]:
-        """The files that may score a recording, best first."""
+        """List the files that may score a recording, best first."""
         named = self._named_after(recording)
         beside = [(word, path) for word, path in named if path.parent == recording.parent]
         if found := _with_stages(beside, coding) or self._bids_tables(recording, coding):
@@ -65,12 +65,12 @@ class FileIndex:
         return _with_stages(apart, coding) if self._stems[stem_of(recording).lower()] <= 1 else []
 
     def namesake(self, recording: Path) -> Path | None:
-        """A text file with just the recording's name. If it holds no stages that can be read, the user should hear."""
+        """Find a text file with exactly the recording's name, so that the user is told if it cannot be read."""
         found = [path for word, path in self._named_after(recording) if not word and path.parent == recording.parent]
         return next((path for path in found if path.suffix.lower() in TEXT_SUFFIXES), None)
 
     def _named_after(self, recording: Path) -> list[tuple[str, Path]]:
-        """Each file whose name is the recording's and a word, with that word, best first."""
+        """List the files whose names are the recording's name and a word, with that word, best first."""
         stem = stem_of(recording).lower()
         stems = {stem, re.sub(r"[_ -](eeg|psg|raw|nsrr)$", "", stem)}
         ranked = set()
@@ -82,7 +82,7 @@ class FileIndex:
         return [(WORDS_THEN_VAGUE[word], path) for word, _, path in sorted(ranked)]
 
     def _bids_tables(self, recording: Path, coding: str | None) -> list[Path]:
-        """Tables of stages for the same subject, session, task and run, whatever other entities they add."""
+        """Find tables of stages for the same subject, session, task and run, whatever other entities they add."""
         if not (entities := dict(_bids_entities(recording))):
             return []
         beside, derived = [], []
@@ -106,7 +106,7 @@ class FileIndex:
 
 
 def holds_own_stages(recording: Path) -> bool:
-    """Whether the recording's own annotations score it. This reads through all of them."""
+    """Tell whether the recording's own annotations score it. This reads through all of them."""
     try:
         with collecting_warnings():
             kind = format_of(first_bytes(recording))
@@ -127,13 +127,13 @@ def holds_own_stages(recording: Path) -> bool:
 
 
 def _keys(stem: str) -> set[str]:
-    """The recordings' names that a file of this name could belong to."""
+    """List the recordings' names that a file of this name could belong to."""
     keys = {stem, *(stem[: separator.start()] for separator in re.finditer(r"[._ -]", stem))}
     return keys | ({stem[prefix.end() :]} if (prefix := PREFIX.match(stem)) else set())
 
 
 def _word(name: str, stem: str) -> str | None:
-    """What a file's name adds to a recording's."""
+    """Return what a file's name adds to a recording's."""
     if (prefix := PREFIX.match(name)) and name[prefix.end() :] == stem:
         return prefix[1]
     return name[len(stem) :].removeprefix(".edf").strip("._ -") if name.startswith(stem) else None
@@ -166,7 +166,7 @@ def _with_stages(named: list[tuple[str, Path]], coding: str | None) -> list[Path
 
 
 def _may_hold_stages(path: Path, coding: str | None, ours_too: bool = True) -> bool:
-    """True also for a file whose stages cannot be read as they are, so that reading it later says why."""
+    """Tell whether a file is meant as a scoring. If its stages are unreadable, reading it later says why."""
     try:
         with collecting_warnings():
             scoring = read_scoring(path, coding)

@@ -25,14 +25,14 @@ def find_subjects_table(recording: Path, files: FileIndex) -> Path | None:
 
 
 def lights_off(recording: Path, table: Path) -> str | None:
-    """The clock time, as hh:mm:ss. A name such as SC4031E0 holds the subject, 03, and the night, 1."""
+    """Look up the clock time, as hh:mm:ss. A name such as SC4031E0 holds the subject, 03, and the night, 1."""
     subject, night = int(recording.name[3:5]), int(recording.name[5])
     return _read_table(table, table.stat().st_mtime_ns).get((subject, night))
 
 
 @lru_cache(maxsize=4)
 def _read_table(table: Path, modified: int) -> dict[tuple[float | None, float | None], str]:
-    """The cassette study's table has a row for each night. The telemetry study's has both nights in one row."""
+    """Read the times. The cassette study has a row for each night, and the telemetry study one for both nights."""
     times = {}
     headings: list[str] = []
     for _, cells in read_rows(table):

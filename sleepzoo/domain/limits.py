@@ -1,4 +1,4 @@
-"""Sizes past which input is refused before anything is allocated for it."""
+"""The limits on input. Anything larger is refused before memory is allocated for it."""
 
 MAX_DAYS = 14
 MAX_SECONDS = MAX_DAYS * 86_400

@@ -1,4 +1,4 @@
-"""A recording whose samples stay where they are until they are asked for."""
+"""A recording whose samples are read only when they are needed."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -63,7 +63,7 @@ class Signal:
     fault: str = ""
     # "eeg", "eog", "emg" or "other", where the source says so apart from the label.
     kind: str = ""
-    # Stretches that are annotated as bad for this channel alone. `Recording.bad_spans` holds for it too.
+    # Stretches that are annotated as bad for this channel alone. `Recording.bad_spans` applies to it too.
     bad_spans: tuple[Span, ...] = ()
     # Its electrodes, such as "C4-M1", where a cohort's documentation gives them and the label does not.
     derivation: str = ""

@@ -1,4 +1,4 @@
-"""Writing so that a reader, or a kill, never meets half a result."""
+"""Writing files so that no half-written one is ever left or read, even if the program is killed."""
 
 import os
 import shutil
@@ -12,12 +12,12 @@ PathLike = str | os.PathLike[str]
 
 
 class WriteError(SleepzooError):
-    """The fault is the disk's, not the input's."""
+    """A file could not be written. The input is not the cause."""
 
 
 @contextmanager
 def replacing(target: Path) -> Iterator[Path]:
-    """A hidden path beside `target`. The file or folder made there takes its place on success."""
+    """Give a hidden path beside `target`. On success, the file or folder made there replaces `target`."""
     draft = target.with_name(f".{_shortened(target.name)}.{os.urandom(4).hex()}.part")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -36,7 +36,7 @@ def replacing(target: Path) -> Iterator[Path]:
 
 
 def write_atomically(target: PathLike, content: bytes | str) -> Path:
-    """For caches and drafts. A file that a user names or may edit is written with `outputs.write_output`."""
+    """Write a cache or a draft. For a file that a user names or may edit, use `outputs.write_output`."""
     path = Path(target)
     if path.is_dir():
         raise SleepzooError(f"{path} is a folder; name a file to write.")
@@ -81,5 +81,5 @@ def _swap(draft: Path, target: Path) -> None:
 
 
 def _shortened(name: str) -> str:
-    """File systems count a name's bytes, and a letter may take four."""
+    """Shorten a name. File systems count its bytes, and a letter may take four."""
     return os.fsencode(name[:100])[:200].decode(errors="ignore")

@@ -1,7 +1,7 @@
 """Writing the files that users name or may edit, without ever destroying a person's work.
 
 Each output leaves a receipt. An existing file is replaced only if a receipt shows that sleepzoo wrote exactly that
-content at that path; any other is first moved aside. So a lost receipt costs a spare copy, and never a file.
+content at that path; any other is first moved aside. So a lost receipt only causes an extra copy.
 """
 
 import hashlib
@@ -65,7 +65,7 @@ _receipts: ContextVar[Receipts | None] = ContextVar("receipts", default=None)
 
 @contextmanager
 def using_receipts(receipts: Receipts) -> Iterator[None]:
-    """Keep receipts elsewhere than in the cache. A cohort's lie in its folder, which other machines share."""
+    """Keep receipts elsewhere than in the cache. A cohort keeps them in its folder, which other machines share."""
     token = _receipts.set(receipts)
     try:
         yield
@@ -74,7 +74,7 @@ def using_receipts(receipts: Receipts) -> Iterator[None]:
 
 
 def write_output(target: PathLike, content: bytes | str, *, replaceable: bool = True) -> Path:
-    """Write a file atomically. What lay there is moved aside, with a warning, unless it is our untouched output.
+    """Write a file atomically. An existing file is moved aside, with a warning, unless it is our untouched output.
 
     Content that holds a person's corrections is not `replaceable`: it gets no receipt, so a later output keeps it.
     """
@@ -109,7 +109,7 @@ def write_output(target: PathLike, content: bytes | str, *, replaceable: bool = 
 
 
 def digest_of(path: Path) -> str | None:
-    """None for a file that is missing or cannot be read."""
+    """Return the file's SHA-256 digest, or None if it is missing or cannot be read."""
     try:
         return sha256(path) if path.is_file() else None
     except OSError:

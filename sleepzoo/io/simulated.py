@@ -10,7 +10,7 @@ from sleepzoo.io.recordings.edf_header import SIMULATED
 
 
 def simulated_edf(signals: Mapping[str, tuple[np.ndarray, float]], start: time = time(23)) -> bytes:
-    """`signals` gives each label its samples in microvolts and its rate."""
+    """Make the file. `signals` gives each label its samples in microvolts and its rate."""
     import edfio
 
     edf = edfio.Edf(

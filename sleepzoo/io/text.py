@@ -46,7 +46,7 @@ def read_text(path: Path) -> str:
 
 
 def encoding_of(content: bytes) -> str:
-    """By the byte-order mark. Without one, UTF-16 shows itself by its zero bytes."""
+    """Find the encoding from the byte-order mark. Without one, UTF-16 is recognised by its zero bytes."""
     if marked := next((name for mark, name in MARKS if content.startswith(mark)), None):
         return marked
     head = content[:400]
@@ -57,14 +57,14 @@ def encoding_of(content: bytes) -> str:
 
 def decode(content: bytes) -> str:
     encoding = encoding_of(content)
-    # Whatever is not UTF-8 is taken byte by byte as Windows-1252, which also mends a file that mixes the two.
+    # Whatever is not UTF-8 is taken byte by byte as Windows-1252, so a file that mixes the two is read too.
     text = content.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "replace")
     text = re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
     return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
 
 
 def fold(text: str) -> str:
-    """Lower case, without accents or odd spaces, for comparing names."""
+    """Reduce a name to lower case, without accents or unusual spaces, for comparison."""
     if not text.isascii():
         letters = unicodedata.normalize("NFKD", text)
         text = "".join(char for char in letters if unicodedata.category(char) not in ("Mn", "Cf"))
@@ -72,7 +72,7 @@ def fold(text: str) -> str:
 
 
 def split_rows(text: str, delimiter: str | None = None) -> list[Row]:
-    """Each row that holds anything, with its line number. Cells are trimmed."""
+    """Split a text into its rows that are not empty, each with its line number. Cells are trimmed."""
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text):
         text = text[declared.end() :]
     check_rows(max(text.count("\n"), sum(map(text.count, DELIMITERS + " ")) // 25))
@@ -91,7 +91,7 @@ def check_rows(count: int) -> None:
 
 
 def number(cell: str) -> float | None:
-    """A finite number, written with a decimal point or a decimal comma."""
+    """Parse a finite number, written with a decimal point or a decimal comma."""
     if not NUMBER.fullmatch(cell):
         return None
     value = float(cell.lstrip("'").replace(",", ".").replace("−", "-"))
@@ -118,7 +118,7 @@ def table_bytes(text: str) -> bytes:
 
 
 def _delimiter(text: str) -> str:
-    """The first candidate that most lines hold. Commas come late, since they may be decimal."""
+    """Choose the first delimiter that most lines hold. Commas come late, since they may be decimal."""
     lines = [re.sub(r'"[^"]*"', "x", line) for line in text[:200_000].split("\n") if line.strip()]
     lines = [line for line in lines if not line.startswith("# ")] or lines
     lines = [re.sub(r"(?<=\d),(?=\d)", ".", line) if re.search(r"\d[;\t]", line) else line for line in lines]

@@ -216,7 +216,7 @@ def test_a_manifests_mistakes_are_named(tmp_path, text, message):
         ("recording,subject\na.edf,A\na.edf,B\n", "line 3 names a.edf again"),
     ],
 )
-def test_what_a_manifest_says_in_vain_is_reported(tmp_path, text, message):
+def test_unused_parts_of_a_manifest_are_reported(tmp_path, text, message):
     (tmp_path / "study.csv").write_text(text)
     with pytest.warns(SleepzooWarning, match=message):
         assert [night.subject for night in find_nights(tmp_path / "study.csv")] == ["A"]
@@ -247,7 +247,7 @@ def test_bids_pairs_the_table_that_holds_this_nights_stages(tmp_path, scoring):
     assert ["derivatives/scored" in str(each.message) for each in caught] == [True] * ("derivatives" in scoring)
 
 
-def test_bids_never_lends_one_recordings_table_to_another(tmp_path):
+def test_bids_never_uses_another_recordings_table(tmp_path):
     for name in ("acq-psg", "acq-band", "acq-psg_run-2"):
         write_short(tmp_path / f"sub-1_task-sleep_{name}_eeg.edf")
     write_events(tmp_path / "sub-1_task-sleep_acq-psg_events.tsv", ["N2"] * 4)
@@ -317,7 +317,7 @@ def test_other_names_that_pair(tmp_path, recording, scoring):
         assert find_nights(tmp_path)[0].hypnogram == tmp_path / scoring
 
 
-def test_a_scoring_in_another_folder_is_not_given_to_namesakes(tmp_path):
+def test_a_scoring_in_another_folder_is_not_given_to_recordings_of_the_same_name(tmp_path):
     for name in ("anna", "ben"):
         write_short(tmp_path / name / "night1.edf")
     (tmp_path / "anna" / "scoring").mkdir()
@@ -325,7 +325,7 @@ def test_a_scoring_in_another_folder_is_not_given_to_namesakes(tmp_path):
     assert find_nights(tmp_path)[1].hypnogram is None
 
 
-def test_rival_hypnograms_are_reported_once_and_the_scorers_is_used(tmp_path):
+def test_several_hypnograms_are_reported_once_and_the_scorers_is_used(tmp_path):
     for name in "ab":
         write_night(tmp_path / f"{name}.edf", 1)
         write_scoring(tmp_path / f"{name}.reviewed.csv", [2])

@@ -55,7 +55,7 @@ def test_a_workbook_with_two_scorings_asks_which(tmp_path):
     assert [stages(read_hypnogram(path, column=each)) for each in ("ann", "Bo!again")] == ["W N1", "N3 N3"]
 
 
-def test_a_legend_does_not_stand_in_for_a_sheet_with_a_fault(tmp_path):
+def test_a_legend_is_not_used_in_place_of_a_sheet_with_a_mistake(tmp_path):
     path = workbook(tmp_path / "a.xlsx", Legend=[["W"], ["N1"]], Night=[["N2"]] * 8 + [["N9"]])
     with pytest.raises(SleepzooError, match='--column "Night"'):
         read_hypnogram(path)

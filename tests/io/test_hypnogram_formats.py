@@ -239,7 +239,7 @@ def test_a_line_that_cannot_be_accounted_for_is_refused(read, text, message):
     ],
     ids=lambda value: repr(value)[:24],
 )
-def test_what_is_set_aside_or_assumed_is_said(read, text, coding, expected, message):
+def test_what_is_left_out_or_assumed_gives_a_warning(read, text, coding, expected, message):
     with pytest.warns(SleepzooWarning, match=f"scoring.txt: .*{message}"):
         assert stages(read(text, coding=coding)) == expected
 

@@ -70,7 +70,7 @@ def test_corrections_are_not_replaced_although_sleepzoo_wrote_them(tmp_path):
         write_hypnogram(Hypnogram(["W"]), tmp_path / "a.csv")
 
 
-def test_clock_time_lights_do_not_cost_a_hypnogram_with_no_start(tmp_path):
+def test_a_hypnogram_with_no_start_is_written_without_clock_time_lights(tmp_path):
     with pytest.warns(SleepzooWarning, match="no start time"):
         path = write_hypnogram(Hypnogram(["W", "N2"]), tmp_path / "a.json", lights_off="23:00")
     assert stages(read_hypnogram(path)) == "W N2"

@@ -123,7 +123,7 @@ def test_thousands_may_be_grouped(read, mark):
     assert (hypnogram.stages, hypnogram.onset) == (("W", "N1", "N2"), 990)
 
 
-def test_dreem_json_is_read_aloud(read):
+def test_dreem_json_is_read_with_a_warning(read):
     with pytest.warns(SleepzooWarning, match="Dreem"):
         assert read("[0, 0, 1, 2, 3, -1, 4]").stages == NIGHT
 
@@ -183,7 +183,7 @@ def test_a_length_that_does_not_fit_stops_with_both(read, recording, name, secon
         read(FORMATS[name], recording=recording(seconds))
 
 
-def test_a_label_for_the_last_part_epoch_is_no_misfit(read, recording):
+def test_a_label_for_the_last_part_epoch_is_accepted(read, recording):
     assert read(FORMATS["list"], recording=recording(190)).stages == NIGHT[:6]
 
 

@@ -30,7 +30,7 @@ def test_a_rerun_replaces_our_untouched_output_quietly_under_any_spelling_of_its
     assert len(list((tmp_path / "zoo" / "outputs").iterdir())) == 1
 
 
-def test_foreign_and_edited_files_are_kept_under_names_that_never_clobber():
+def test_foreign_and_edited_files_are_kept_under_names_that_never_collide():
     Path("out").mkdir()
     for number, text in enumerate(["a scorer's", "edited"], 1):
         Path("out/a.csv").write_text(text)
@@ -54,7 +54,7 @@ def test_identical_content_is_left_alone():
     assert (os.stat("a.csv").st_ino, os.stat("a.csv").st_mtime_ns) == (before.st_ino, before.st_mtime_ns)
 
 
-def test_a_cache_that_cannot_be_written_errs_towards_keeping(tmp_path):
+def test_a_cache_that_cannot_be_written_keeps_the_old_file(tmp_path):
     (tmp_path / "zoo").write_text("a file where the cache should be")
     write_output("out/a.csv", "first")
     with pytest.warns(SleepzooWarning):

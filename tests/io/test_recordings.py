@@ -45,7 +45,7 @@ def test_every_stated_unit_gives_microvolts_without_comment(tmp_path, caplog, un
     ("unit", "factor", "inferred"),
     [("", 1, "µV"), ("", 1e-6, "V"), (".V", 1, "µV"), ("mV", 1, "µV"), ("V", 1, "µV"), ("uV", 1e-3, "mV")],
 )
-def test_a_blank_or_wrong_unit_is_inferred_aloud(tmp_path, caplog, unit, factor, inferred):
+def test_a_blank_or_wrong_unit_is_inferred_and_reported(tmp_path, caplog, unit, factor, inferred):
     caplog.set_level("INFO")
     path = write_edf(tmp_path / "a.edf", [channel("C4-M1", EEG * factor, unit=unit), channel("EMG", EEG)])
     np.testing.assert_allclose(loaded(path).waveform, EEG, atol=0.05)
@@ -135,7 +135,7 @@ def test_a_negative_gain_is_applied_as_written(tmp_path):
     np.testing.assert_allclose(loaded(path).waveform, EEG, atol=0.05)
 
 
-def test_bad_and_duplicate_channels_spoil_only_themselves(tmp_path):
+def test_bad_and_duplicate_channels_do_not_affect_the_others(tmp_path):
     broken = [channel(label, EEG, range=(0, 0)) for label in ("-", "-", "C4-M1")]
     path = write_edf(tmp_path / "a.edf", [*broken, channel("C3-M2", EEG), channel("C3-M2", -EEG)])
     np.testing.assert_allclose(loaded(path).waveform, EEG, atol=0.05)

@@ -41,10 +41,10 @@ def test_the_change_of_the_clock_is_taken_out(read, change, layout):
     "text",
     [
         "time,duration,event\n01:58:00,180,W\n03:01:00,60,N2\n03:01:30,0,Lights on\n",
-        "time,event\n02:57:00,W\n02:00:00,N2\n02:00:30,Lights on\n02:00:30,N2\n",
+        "time,duration,stage\n02:57:00,180,W\n02:00:00,30,N2\n02:00:30,,Lights on\n02:00:30,30,N2\n",
         "02:57:00\tSTAGE - W\n02:00:00\tSTAGE - N2\n02:00:30\tLIGHTS ON\n02:01:00\tSTOP\n",
     ],
-    ids=["runs", "changes", "log"],
+    ids=["spring", "autumn", "log"],
 )
 def test_long_stages_and_the_lights_cross_the_change(read, text):
     with pytest.warns(SleepzooWarning, match="change of daylight saving time"):

@@ -34,7 +34,7 @@ def from_events(events: Iterable[Annotation], coding: Coding | None, start: date
     wanted = stages_among([event.text for event in events], integers=bool(coding))
     onsets = np.array([event.onset for event in events if event.text in wanted and stage_named(event.text) != UNSCORED])
     if not coding and not is_multiple(onsets - onsets[:1], EPOCH_SECONDS).all():
-        # Digits that do not keep to the epochs are triggers.
+        # Digits that are not on the grid of epochs are triggers.
         wanted = {text for text in wanted if integer(text) is None}
     stages = [event for event in events if event.text in wanted]
     labels = [stage.text for stage in stages]
@@ -59,7 +59,7 @@ def from_events(events: Iterable[Annotation], coding: Coding | None, start: date
 
 
 def read_mne(annotations: Any, choices: Choices, recording: Recording | None, raw: Any) -> Scoring:
-    """`raw` is the recording as the caller gave it, which may be the `mne.io.Raw` that the annotations are of."""
+    """Read MNE's annotations. `raw` is the recording as the caller gave it, which may be their own Raw."""
     onsets = np.asarray(annotations.onset, float)
     if recording is not None and len(onsets):
         onsets = onsets - _first_sample(annotations, recording, raw)
@@ -70,7 +70,7 @@ def read_mne(annotations: Any, choices: Choices, recording: Recording | None, ra
 
 
 def _first_sample(annotations: Any, recording: Recording, raw: Any) -> float:
-    """The time of the recording's first sample, on the annotations' clock. Cropping moves it from zero."""
+    """Find the time of the recording's first sample on the annotations' clock. Cropping moves it from zero."""
     origin = getattr(annotations, "orig_time", None)
     if origin is not None and recording.start is not None:
         seconds = (recording.start - origin.replace(tzinfo=None)).total_seconds()

@@ -24,7 +24,7 @@ DURATION_NAME = re.compile(r"(?i)(stage_?)?dur(ation)?s?")
 
 
 def stage_tables(variables: dict[str, np.ndarray], choices: Choices) -> dict[str, list[Row]]:
-    """The variables that may hold stages. Those that are named for them, if any are."""
+    """Select the variables that may hold stages. If any have a name such as "stages", only those count."""
     tables, values = {}, 0
     for name, array in variables.items():
         rows = rows_of_array(array)
@@ -44,7 +44,7 @@ def stage_tables(variables: dict[str, np.ndarray], choices: Choices) -> dict[str
 
 
 def rows_of_array(array: np.ndarray) -> list[Row]:
-    """Epochs down the rows. Empty if the array is too large, or has too many dimensions, to be a hypnogram."""
+    """Make a row for each epoch, or none if the array is too large or has too many dimensions."""
     if array.ndim == 0 and array.dtype.kind == "U" and re.fullmatch(r"[WRMU?1-4]{3,}", str(array)):
         array = np.array(list(str(array)))
     matrix = array.reshape(-1, 1) if array.ndim < 2 else array
@@ -55,7 +55,7 @@ def rows_of_array(array: np.ndarray) -> list[Row]:
 
 
 def with_times(name: str, rows: list[Row], variables: dict[str, np.ndarray]) -> list[Row]:
-    """A vector of stages, under a header and beside the vectors of its onsets and durations, if it has any."""
+    """Add a header and columns to a vector of stages, if there are vectors of its onsets or durations."""
     columns: dict[str, list[float]] = {}
     for other, array in _beside(name, variables).items():
         if array.shape != (len(rows),) or len(rows) < 2 or len(rows[0][1]) > 1:
@@ -73,7 +73,7 @@ def with_times(name: str, rows: list[Row], variables: dict[str, np.ndarray]) -> 
 
 
 def step_of(name: str, variables: dict[str, np.ndarray]) -> float | None:
-    """The epoch's length, if a number beside the stages gives it in seconds, as Hume's `win` does."""
+    """Find the epoch's length, if a number beside the stages gives it in seconds, as Hume's `win` does."""
     for other, array in _beside(name, variables).items():
         if STEP_NAME.fullmatch(other.rpartition(".")[2]) and array.ndim == 0 and 1 <= array <= 60:
             return float(array)
@@ -88,7 +88,7 @@ def lights_of(name: str, variables: dict[str, np.ndarray]) -> list[Annotation]:
 
 
 def _beside(name: str, variables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The other numbers in the same struct, by their names within it."""
+    """Collect the other numbers in the same struct, by their names within it."""
     prefix = name[: name.rfind(".") + 1]
     numbers = {other: array for other, array in variables.items() if other != name and array.dtype.kind != "U"}
     return {other.removeprefix(prefix): array for other, array in numbers.items() if other.startswith(prefix)}

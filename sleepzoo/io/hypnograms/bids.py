@@ -45,7 +45,7 @@ def _entries(table: Path, column: str) -> Iterator[dict[str, Any]]:
 
 
 def _level(description: object) -> int | None:
-    """The stage that a level's description names, as in "N2" or "Non-REM stage 2 (N2)"."""
+    """Find the stage that a level's description names, as in "N2" or "Non-REM stage 2 (N2)"."""
     text = str(description.get("Description", "") if isinstance(description, dict) else description)
     simple = re.sub(r"(?i)(non.?|n)rem[ -]*(sleep )?(stage )?(?=\d)", "N", text)
     parts = [part for part in (text, *re.split(r"[(),:;]| - ", simple)) if stage_named(part) is not None]

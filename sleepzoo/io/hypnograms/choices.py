@@ -54,13 +54,13 @@ def parse_choices(text: str | None, column: str | int | None = None, step: float
 
 
 def ambiguous(readings: dict[str, str]) -> SleepzooError:
-    """The refusal of a file that can be read in several ways: each option, with the reading that it gives."""
+    """Make the error for a file that can be read in several ways. It lists each option and its result."""
     listed = "; or ".join(f"{reading} ({option})" for option, reading in list(readings.items())[:6])
     return SleepzooError(f"it can be read in more than one way. Say which is right: {listed}.")
 
 
 def divides_or_spans_epochs(step: float) -> bool:
-    """Whether a whole number of steps make an epoch, or a whole number of epochs make a step."""
+    """Tell whether a whole number of steps make an epoch, or a whole number of epochs make a step."""
     ratio = max(step / EPOCH_SECONDS, EPOCH_SECONDS / step) if step > 0 else math.inf
     return ratio < 1e6 and abs(ratio - round(ratio)) < 1e-6
 

@@ -62,14 +62,14 @@ class Table:
 
 
 def name_of(text: str) -> str:
-    """A column's name in plain lower-case words. A unit in brackets is kept if it is not seconds."""
+    """Reduce a column's name to lower-case words. A unit in brackets is kept unless it is seconds."""
     unit = re.search(r"[\[(](ms|min|h|epochs|samples)[\])]", text.lower())
     words = re.sub(r"[\[(].*?[\])]|[_\-.:#*]", " ", fold(text)).split()
     return " ".join([*words, unit[1]] if unit else words)
 
 
 def stated_roles(column: str | None) -> list[str] | None:
-    """The names in `--column onset,duration,stage`. None if `column` names a single column."""
+    """Split `--column onset,duration,stage`. Return None if `column` names a single column."""
     roles = [name_of(part) or "other" for part in (column or "").split(",")]
     if len(roles) < 2 or not {"stage", "event"} & set(roles):
         return None
@@ -79,14 +79,14 @@ def stated_roles(column: str | None) -> list[str] | None:
 
 
 def roles_option(width: int, roles: dict[int, str]) -> str:
-    """The --column that gives these columns these roles."""
+    """Spell out the --column that gives these columns these roles."""
     return "--column " + ",".join(roles.get(at, "other") for at in range(max(width, 2)))
 
 
 def with_header(rows: list[Row], column: str | None) -> Table | None:
-    """The table below the row that names the most known columns. A title may name a few too. Comments are left out."""
+    """Find the table below the row that names the most known columns. Comments are left out."""
     ranks = {at: rank for at, (_, cells) in enumerate(rows[:HEADER_SEARCH_ROWS]) if (rank := _rank(cells, column))}
-    # A comment is the header only if it stands above all the stages.
+    # A comment is the header only if it is above all the stages.
     first_values = next((at for at, (_, cells) in enumerate(rows) if _holds_values(cells)), len(rows))
     ranks = {at: rank for at, rank in ranks.items() if at < first_values or not is_comment(rows[at][1])}
     best = [at for at, rank in ranks.items() if rank == max(ranks.values())]
@@ -133,12 +133,12 @@ def stage_column(table: Table, column: str | None) -> int:
 
 
 def is_surely_a_stage(text: str) -> bool:
-    """A lone R may be a sleeping position, and a lone I anything."""
+    """Tell whether `text` can only be a stage. A single R may be a sleeping position, and a single I anything."""
     return is_scored(text) and (len(text) > 1 or text in "Ww")
 
 
 def holds_names(cells: list[str]) -> bool:
-    """Whether a column holds only stages' names."""
+    """Tell whether a column holds only stages' names."""
     texts = set(cells) - {""}
     return all(map(is_stage, texts)) and any(map(is_surely_a_stage, texts)) and 2 * sum(map(bool, cells)) > len(cells)
 
@@ -156,7 +156,7 @@ def _listing(table: Table) -> str:
 
 
 def _rank(cells: list[str], column: str | None) -> tuple[bool, bool, int, bool] | None:
-    """How much a row is like a header. None if it is not."""
+    """Rank a row by how much it looks like a header. Return None if it cannot be one."""
     texts = [text for text in uncommented(cells)[:HEADER_SEARCH_ROWS] if text]
     # In a header, N and T are a count and a time.
     texts = [text for text in texts if text.lower() not in ("n", "t")]
@@ -185,7 +185,7 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _is_only_a_title(table: Table, commented: bool) -> bool:
-    """Whether the supposed header, such as "Sleep stages" or "Scorer,Smith", does not fit the rows below it."""
+    """Tell whether a supposed header, such as "Sleep stages" or "Scorer,Smith", does not fit the rows below."""
     widths = Counter(sum(map(bool, cells)) for _, cells in table.rows if _holds_values(cells)).most_common(1)
     known = set(table.find(*STAGE, *EVENT, *TIMES))
     if not widths or len(known) > 1:

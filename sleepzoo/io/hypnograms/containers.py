@@ -40,7 +40,7 @@ def read_workbook(source: Source, choices: Choices) -> Scoring:
                 readings[each] = tuple(on_grid(stated).stages)
         except SleepzooError as error:
             faults[each] = error
-    # A short sheet that reads, such as a legend, must not stand in for a long one that has a fault.
+    # A short readable sheet, such as a legend, must not be used in place of a long one that has a mistake.
     longest = max(likely, key=lambda each: len(sheets[each]))
     if not readings:
         raise faults[longest]
@@ -102,7 +102,7 @@ def _read_arrays(source: Source, variables: dict[str, np.ndarray], choices: Choi
 
 
 def _named(names: list[str], choices: Choices) -> tuple[str | None, Choices]:
-    """The table that --column names, as in "Night 2" or "Night 2!Stage", and the choices that are left for it."""
+    """Find the table that --column names, as in "Night 2!Stage", and return the remaining choices."""
     wanted, _, column = (choices.column or "").partition("!")
     found = [name for name in names if fold(wanted) == fold(name)]
     found = found or [name for name in names if fold(wanted) == fold(name.rpartition(".")[2])]
@@ -121,7 +121,7 @@ def _shows_stages(rows: list[Row]) -> bool:
 
 
 def _read(source: Source, place: str, rows: list[Row], choices: Choices) -> Scoring:
-    """As text, so that a program's export is known in a workbook too. Each row keeps its number."""
+    """Read a table as text, so that a program's export is also recognised in a workbook. Rows keep their numbers."""
     text, cells_by_line = io.StringIO(), dict(rows)
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerows(cells_by_line.get(line, []) for line in range(1, rows[-1][0] + 1))

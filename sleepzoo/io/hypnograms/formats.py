@@ -11,7 +11,7 @@ from sleepzoo.io.text import encoding_of
 
 
 def _is_wfdb(source: Source) -> bool:
-    """An annotator may have any name, which is the file's extension."""
+    """Recognise WFDB annotations by the header beside them, since their extension can be anything."""
     suffix = source.path.suffix.lower()
     is_binary = b"\0" in source.head and encoding_of(source.head) == "utf-8" and suffix != ".dat"
     return (is_binary or suffix in (".arousal", ".st")) and source.path.with_suffix(".hea").is_file()
@@ -23,7 +23,7 @@ def _is_recording(source: Source) -> bool:
 
 
 def _is_matlab(source: Source) -> bool:
-    """The oldest format has no signature, but is not text."""
+    """Recognise a MATLAB file. The oldest format has no signature, but is not text."""
     return b"\0" in source.head and (source.head.startswith(b"MATLAB ") or source.path.suffix.lower() == ".mat")
 
 

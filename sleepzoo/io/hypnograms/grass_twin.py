@@ -80,7 +80,7 @@ def _is_stage(event: str) -> bool:
 
 
 def _lines(text: str) -> tuple[list[str], list[str], list[str]]:
-    """The time, the event and the place of each line that has a time."""
+    """Return the time, the event and the place of each line that has a time."""
     check_rows(text.count("\n"))
     clocks, events, places = [], [], []
     for number, line in enumerate(text.split("\n"), 1):
@@ -98,7 +98,7 @@ def _lines(text: str) -> tuple[list[str], list[str], list[str]]:
 
 
 def _recorded_seconds(seconds: np.ndarray, names: list[str]) -> np.ndarray:
-    """Times in the recording's file, which has no samples from a pause until recording resumes."""
+    """Convert to times in the recording's file, which has no samples during a pause."""
     recorded, paused_at, pauses = seconds.copy(), None, 0.0
     for time, name in zip(seconds, names, strict=True):
         if name == "paused" and paused_at is None and time >= 0:

@@ -1,4 +1,4 @@
-"""Laying a scoring on a grid of 30 s epochs, and on a recording."""
+"""Placing a scoring on a grid of 30 s epochs, and on a recording."""
 
 import math
 from dataclasses import replace
@@ -27,7 +27,7 @@ NO_ENTRY = -1
 
 
 def on_grid(scoring: Scoring) -> Hypnogram:
-    """The hypnogram on the scorer's own grid, from the first stated epoch to the last."""
+    """Put the stages on the scorer's own grid of epochs, from the first stated epoch to the last."""
     if not scoring.codes:
         raise SleepzooError("it holds no sleep stages.")
     codes, (onsets, durations) = np.array(scoring.codes), scoring.spans()
@@ -55,14 +55,14 @@ def on_grid(scoring: Scoring) -> Hypnogram:
 
 
 def in_whole_epochs(codes: np.ndarray, onsets: np.ndarray, durations: np.ndarray) -> bool:
-    """Whether every stage starts and stops on one grid of 30 s."""
+    """Tell whether every stage starts and stops on one grid of 30 s."""
     stages = codes != UNSCORED if (codes != UNSCORED).any() else np.ones(len(codes), bool)
     starts, lengths = onsets[stages] - onsets[stages].min(), durations[stages]
     return bool((is_multiple(starts, EPOCH_SECONDS) & _is_whole(lengths)).all())
 
 
 def align(scoring: Scoring, recording: Recording, name: str) -> Hypnogram:
-    """One stage for each whole epoch of the recording, on the scorer's grid."""
+    """Give one stage for each whole epoch of the recording, on the scorer's grid."""
     hypnogram = on_grid(scoring)
     lead = _lead(scoring, hypnogram, recording, name)
     onset = hypnogram.onset + lead
@@ -131,7 +131,7 @@ def _is_whole(durations: np.ndarray) -> np.ndarray:
 
 
 def _by_epoch(codes: np.ndarray, onsets: np.ndarray, durations: np.ndarray) -> tuple[float, np.ndarray]:
-    """The first epoch's onset, and the entry that gives each epoch its stage."""
+    """Return the first epoch's onset, and the entry that gives each epoch its stage."""
     onsets, durations = _without_cut_start(codes, onsets, durations)
     stages = (codes != UNSCORED) & (durations > 0)
     origin = onsets[stages].min() if stages.any() else onsets.min()
@@ -139,7 +139,7 @@ def _by_epoch(codes: np.ndarray, onsets: np.ndarray, durations: np.ndarray) -> t
     # The last stage may stop where the recording does.
     ends_short = ~whole & stages & (onsets == onsets[stages].max(initial=-np.inf)) & whole.any()
     fits = is_multiple(onsets - origin, EPOCH_SECONDS) & (whole | ends_short)
-    # An artefact mark need not keep to the grid.
+    # An artefact mark need not be on the grid.
     if len(misfits := np.flatnonzero(~fits & (stages | ~fits.any()))):
         edges = np.concatenate([onsets[stages] - origin, durations[stages][:-1], durations[misfits[:1]]])
         step = next((step for step in SHORT_STEPS if np.allclose(edges / step, np.round(edges / step), 0, 0.01)), 1)
@@ -155,7 +155,7 @@ def _by_epoch(codes: np.ndarray, onsets: np.ndarray, durations: np.ndarray) -> t
 
 
 def _without_cut_start(codes: np.ndarray, onsets: np.ndarray, durations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cropping may cut into the first stage. It keeps its whole epochs, which end where the next stage begins."""
+    """Keep only the whole epochs of a first stage that was shortened by cropping."""
     stages = np.flatnonzero((codes != UNSCORED) & (durations > 0))
     if len(stages) < 2:
         return onsets, durations
@@ -173,7 +173,7 @@ def _without_cut_start(codes: np.ndarray, onsets: np.ndarray, durations: np.ndar
 
 
 def _fill(codes: np.ndarray, onsets: np.ndarray, firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """For each slot of time, the entry that covers it. An entry covers `counts` slots from `firsts`."""
+    """Find the entry that covers each slot of time. An entry covers `counts` slots from `firsts`."""
     entries = np.flatnonzero(counts > 0)
     source = np.full(int((firsts + counts)[entries].max()), NO_ENTRY)
     # Unscored entries go first, since an artefact mark may lie over a stage.
@@ -189,7 +189,7 @@ def _fill(codes: np.ndarray, onsets: np.ndarray, firsts: np.ndarray, counts: np.
 def _by_majority(
     scoring: Scoring, codes: np.ndarray, onsets: np.ndarray, durations: np.ndarray, step: float
 ) -> tuple[float, np.ndarray]:
-    """The first epoch's onset, and for each epoch the stage that fills most of it."""
+    """Return the first epoch's onset, and for each epoch the stage that fills most of it."""
     origin, values = float(onsets.min()), codes
     if scoring.onsets is not None:
         step = max(step, 1)
@@ -227,11 +227,11 @@ def _check_other_events(scoring: Scoring, onset: float, source: np.ndarray) -> N
             doubtful.append(event.text[:40])
     if doubtful:
         texts = ", ".join(map(repr, list(dict.fromkeys(doubtful))[:5]))
-        warn(f"{len(doubtful):,} of its events stand where a stage might, but name none, and are left out: {texts}.")
+        warn(f"{len(doubtful):,} of its events are timed like a stage, but do not name one, and are left out: {texts}.")
 
 
 def _lead(scoring: Scoring, hypnogram: Hypnogram, recording: Recording, name: str) -> float:
-    """Seconds from the recording's start to the scoring's time zero."""
+    """Find the seconds from the recording's start to the scoring's time zero."""
     if hypnogram.start is None or (recording.start is None and not scoring.by_clock):
         return 0.0
     # Times with no date that start just after 00:00:00 may count from the recording's start.
@@ -263,7 +263,7 @@ def _lead(scoring: Scoring, hypnogram: Hypnogram, recording: Recording, name: st
 
 
 def _take(scoring: Scoring, codes: np.ndarray, source: np.ndarray, onset: float, start: datetime | None) -> Hypnogram:
-    """The entries at `source`. Each list gets a blank last item, which NO_ENTRY indexes."""
+    """Make a hypnogram of the entries at `source`. Each list gets a blank last item, which NO_ENTRY indexes."""
 
     def take(notes: list[str] | None) -> list[str] | None:
         padded = [*(notes or ()), ""]

@@ -31,7 +31,7 @@ Roles = dict[int, str]
 
 
 def without_header(rows: list[Row], choices: Choices) -> tuple[Table, int]:
-    """The table, with its columns named by their roles, and the stages' column."""
+    """Return the table, with its columns named by their roles, and the stages' column."""
     names = stated_roles(choices.column)
     at = names.index("stage" if "stage" in names else "event") if names else _stage_column(rows, choices)
     first = next((index for index, (_, cells) in enumerate(rows) if _starts_the_table(cells, at, choices)), None)
@@ -67,7 +67,7 @@ def _starts_the_table(cells: list[str], at: int, choices: Choices) -> bool:
 
 
 def _belongs_to_the_table(index: int, table: Table, at: int) -> bool:
-    """Whether the line just above the first stage is a row too, with a stage that is not known."""
+    """Tell whether the line just above the first stage is a row too, with a stage that is not known."""
     cells = table.rows[index][1]
     if timed := table.find(*TIMES):
         return is_time(cell(cells, timed[0])) and bool(cell(cells, at))
@@ -81,20 +81,20 @@ def _belongs_to_the_table(index: int, table: Table, at: int) -> bool:
 
 
 def _mention_title(table: Table) -> None:
-    """In a plain list, nothing but its wording tells a title from a stage that is not known."""
+    """Report a title above a plain list, where it could also be a stage with an unknown name."""
     if not table.title or table.find(*TIMES):
         return
     line, cells = table.title[-1]
     text = " ".join(cells)
     may_be_a_label = re.fullmatch(r"[^\W\d]+( [^\W\d]+)?", cells[0]) or mentions_a_stage(text)
     if may_be_a_label and len(cells) in (1, len(table.names)):
-        warn(f"line {line}, {text[:40]!r}, is taken for a title. If it stands for an epoch, write ? in its place.")
+        warn(f"line {line}, {text[:40]!r}, is taken for a title. If it is an epoch, write ? in its place.")
     else:
         log.info(f"The first {len(table.title)} row(s) are taken for a title.")
 
 
 def _check_stray_cells(table: Table, at: int) -> None:
-    """A second stage on a line of a list, or a legend such as "W 0" above it, must not pass for a remark."""
+    """Refuse a second stage on a line of a list, or a legend such as "W 0" above it."""
     if table.find(*ONSET):
         return
     for other in set(range(len(table.names))) - {at}:
@@ -174,7 +174,7 @@ def _only_one(table: Table, columns: list[int]) -> int:
 
 
 def _values(cells: list[str]) -> np.ndarray:
-    """The cells that are numbers. The others are refused later, if the column is used."""
+    """Return the cells that are numbers. The others are refused later, if the column is used."""
     return np.array([value for text in cells if (value := parse_seconds(text)) is not None])
 
 
@@ -185,7 +185,7 @@ def _counts_epochs(values: np.ndarray) -> bool:
 
 
 def _time_roles(table: Table, stage: int, choices: Choices) -> Roles:
-    """Which columns give the times. `table` has only the rows that hold a stage."""
+    """Find which columns give the times. `table` has only the rows that hold a stage."""
     cells = {at: from_serials(table.column(at)) for at in range(len(table.names)) if at != stage}
     timed = [at for at in cells if 2 * sum(is_time(text) or text == "..." for text in cells[at]) >= len(table.rows)]
     clocks = [at for at in timed if any(is_clock(text) and parse_seconds(text) is None for text in cells[at])]
@@ -219,7 +219,7 @@ def _are_onsets(values: np.ndarray, beside_counter: bool) -> bool:
 
 
 def _check_not_ends(table: Table, stage: int, onset: int, values: np.ndarray) -> None:
-    """Rising times that do not begin at 0 may be where the stages end, as Visbrain's are."""
+    """Refuse or warn if rising times that do not begin at 0 may be the stages' ends, as in Visbrain."""
     width = len(table.names)
 
     def option(role: str) -> str:
@@ -239,7 +239,7 @@ def _check_not_ends(table: Table, stage: int, onset: int, values: np.ndarray) ->
 
 
 def _length_role(table: Table, stage: int, onset: int, columns: list[int]) -> Roles:
-    """The column that gives each stage's duration or end, if one does."""
+    """Find the column that gives each stage's duration or end, if one does."""
     tiling: dict[tuple[float, ...], Roles] = {}
     with_gaps: dict[tuple[float, ...], Roles] = {}
     for at in columns[:4]:
@@ -271,7 +271,7 @@ def _length_role(table: Table, stage: int, onset: int, columns: list[int]) -> Ro
 
 
 def _roles_of_unsorted(table: Table, stage: int, numbers: dict[int, np.ndarray], choices: Choices) -> Roles:
-    """Numbers that do not rise are durations, or the onsets of rows that were sorted by something else."""
+    """Decide whether numbers that do not rise are durations, or the onsets of rows in another order."""
     if not numbers:
         return {}
     at, values = next(iter(numbers.items()))

@@ -51,7 +51,7 @@ class ScoringHeroEpoch(msgspec.Struct):
 
 
 def is_scoringhero(source: Source) -> bool:
-    """A list of the epochs, and then a list of the events."""
+    """Recognise a list of the epochs, and then a list of the events."""
     match source.json:
         case [[{"epoch": _, "stage": _}, *_], *_] | [{"epoch": _, "start": _, "end": _, "stage": _}, *_]:
             return True

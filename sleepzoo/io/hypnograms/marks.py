@@ -42,12 +42,12 @@ def with_moved_lights(provenance: dict[str, Any], move: Callable[[float], float]
 
 
 def provenance_of(names: list[str]) -> dict[str, Any]:
-    """The provenance of a file that tells no more than the names of the models."""
+    """Make the provenance of a file that gives only the names of the models."""
     return {"models": [{"name": name, "channels": []} for name in dict.fromkeys(names)]} if names else {}
 
 
 def review_marks(cells: list[str], places: list[str]) -> list[str]:
-    """A cell that is no mark is left out with a warning: a note in that column must not cost the stages."""
+    """Read the review marks. Any other text is left out with a warning, so that the stages can still be read."""
     marks = ["" if fold(cell) in NO_MARK else fold(cell) for cell in cells]
     known = ("", CONFIRMED, CHANGED)
     if unknown := [row for row, mark in enumerate(marks) if mark not in known]:

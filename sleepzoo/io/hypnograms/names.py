@@ -39,7 +39,7 @@ Coding = Mapping[int, int]
 
 
 class UnreadableStage(SleepzooError):
-    """A value stands where a stage should, but names none."""
+    """A value in the stages' place is not a known stage."""
 
 
 class CodingNeeded(UnreadableStage):
@@ -48,7 +48,7 @@ class CodingNeeded(UnreadableStage):
 
 @lru_cache(maxsize=4096)
 def stage_named(text: str) -> int | None:
-    """The code of a stage's name. A bare integer is no name."""
+    """Return the code of a stage's name, or None. A bare integer is not a name."""
     return CODES.get(_word(text))
 
 
@@ -66,17 +66,17 @@ def _word(text: str) -> str:
 
 
 def is_scored(text: str) -> bool:
-    """Whether `text` names one of the five stages."""
+    """Tell whether `text` names one of the five stages."""
     return stage_named(text) not in (None, UNSCORED)
 
 
 def is_stage(text: str) -> bool:
-    """Whether `text` is a stage's name, or an integer that some coding might define."""
+    """Tell whether `text` is a stage's name, or an integer that some coding might define."""
     return stage_named(text) is not None or integer(text) is not None
 
 
 def looks_like_a_stage(text: str) -> bool:
-    """Whether `text` is meant as a stage, as "Stage 7" and "N22" are. If it names none, it is an error."""
+    """Tell whether `text` is meant as a stage, as "Stage 7" and "N22" are. If it names none, it is an error."""
     return bool(re.fullmatch(r"(sleep[ _-]*stage|stage|stadium|stade)[ _:-]*\w{1,3}|n\d\d?", fold(text)))
 
 
@@ -85,7 +85,7 @@ def mentions_a_stage(text: str) -> bool:
 
 
 def stages_among(events: list[str], integers: bool) -> set[str]:
-    """The texts in a list of events that are stages, or are meant as stages.
+    """Select the texts in a list of events that are stages, or are meant as stages.
 
     `integers` says whether, in a list with no stage's name, bare integers count.
     """
@@ -112,7 +112,7 @@ def integer(text: str) -> int | None:
 
 
 def decode_stages(cells: list[str], places: list[str], coding: Coding | None) -> list[int]:
-    """Each cell's stage. `places` says where each cell stands, for messages."""
+    """Decode each cell's stage. `places` gives each cell's position, for messages."""
     codes = {cell: stage_named(cell) if cell else UNSCORED for cell in dict.fromkeys(cells)}
     values = {cell: integer(cell) for cell, code in codes.items() if code is None}
     named = set(codes.values())

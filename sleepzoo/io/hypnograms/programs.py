@@ -18,7 +18,7 @@ from sleepzoo.io.hypnograms.tables import read_table
 from sleepzoo.io.hypnograms.time_cells import parse_seconds
 from sleepzoo.io.text import Row, read_text
 
-# A signature stands near the top, below a title at most.
+# A signature is near the top, with at most a title above it.
 SIGNATURE_SEARCH_CHARACTERS = 4000
 
 
@@ -52,7 +52,7 @@ class Layout:
         return replace(read_table(rows, stated), step=step)
 
     def _split(self, text: str, start: int) -> tuple[str, str]:
-        """The heading, and the text with empty lines in its place, so that lines keep their numbers."""
+        """Split off the heading. Empty lines replace it in the text, so that the other lines keep their numbers."""
         lines, heading = text[start:].split("\n"), []
         for at, line in enumerate(lines):
             if re.match(rf'(?i)[ "]*(?:{self.heading})', line):
@@ -90,7 +90,7 @@ LAYOUTS = (
 
 
 def read_text_table(source: Source, choices: Choices) -> Scoring:
-    """Text, or one table of a workbook: by the first format that knows it, or else by the general reader."""
+    """Read a text or a workbook's table, by the first format that recognises it or else as a general table."""
     for known in TEXT_FORMATS:
         if known.recognises(source):
             try:
@@ -123,7 +123,7 @@ def _events_with_stages(rows: list[Row]) -> str | None:
 
 
 def _read_bare_wisconsin(source: Source, choices: Choices) -> Scoring:
-    """Some of the cohort's files have lost their header."""
+    """Read one of the cohort's files that has no header."""
     stated = replace(choices, coding=choices.coding or CODINGS["rk"], column=choices.column or "epoch,stage")
     return read_table(_rows(source, source.text), stated)
 
@@ -133,7 +133,7 @@ def _is_bare_wisconsin(source: Source) -> bool:
 
 
 def _description(source: Source) -> list[str]:
-    """The lines of the file that Visbrain writes beside a list of integers: "time 1", "Wake 0", "N1 1" and so on."""
+    """Read the file that Visbrain writes beside a list of integers: "time 1", "Wake 0", "N1 1" and so on."""
     path = source.path.with_name(f"{source.path.stem}_description.txt")
     lines = read_text(path).split("\n") if source.table is None and path.is_file() else []
     return lines if any(re.fullmatch(r"(?i)\s*time\s+[\d.]+\s*", line) for line in lines) else []
@@ -149,7 +149,7 @@ def _read_described(source: Source, choices: Choices) -> Scoring:
 
 
 def _read_dreams(source: Source, choices: Choices) -> Scoring:
-    """The DREAMS databases give a value for every 5 s. The title does not say so, and others use it too."""
+    """Read a list with DREAMS's title. DREAMS has a value for every 5 s, but other programs use this title too."""
     rows = _rows(source, source.text)[1:]
     values = np.array([cells[0] for _, cells in rows])
     lengths = [last - first for first, last in runs(values)[:-1]]

@@ -32,7 +32,7 @@ def read_hypnogram(
 ) -> Hypnogram:
     """Read a hypnogram from a file in any known format, or from MNE's annotations.
 
-    A file that could be read in more than one way is refused, with the option that settles it. Messages spell the
+    A file that could be read in more than one way is refused, with the options that choose one. Messages spell
     options as the command line does: `--step 5` is `step=5` here.
 
     Parameters
@@ -40,7 +40,7 @@ def read_hypnogram(
     source : str, path, mne.Annotations or Hypnogram
         A file's format is found by its content.
     coding : str, optional
-        What bare integers mean: "aasm", "rk", "ucddb" and so on, or spelt out, as in "5=W,4=REM,3=N1,2=N2,1=N3".
+        What bare integers mean: "aasm", "rk", "ucddb" and so on, or written out, as in "5=W,4=REM,3=N1,2=N2,1=N3".
         It may carry the step and the column too, as in "rk,step=5,column=2", here and wherever a coding is taken.
     column : str or int, optional
         The stages' column, by its name or its number from 1; a workbook's sheet; or a MATLAB variable. A list such as
@@ -54,7 +54,8 @@ def read_hypnogram(
     Returns
     -------
     Hypnogram
-        With the probabilities, quality notes, review marks and start time that the source has.
+        With the probabilities, quality notes, review marks and start time that the source has. Lights that it or the
+        recording states are in ``provenance["lights"]``, as seconds from the recording's start.
 
     Examples
     --------
@@ -78,7 +79,7 @@ def read_hypnogram(
 
 
 def read_scoring(source: Any, coding: str | None = None, column: str | None = None) -> Scoring:
-    """The stages as the source states them, on no grid yet. Its `codes` are empty if it has none."""
+    """Read the stages as the source states them, not yet on a grid. The `codes` are empty if it has none."""
     choices = parse_choices(coding, column)
     with _naming(_name_of(source)) as messages:
         scoring = _read(source, choices, None, None)
@@ -101,7 +102,7 @@ def _read(source: Any, choices: Choices, recording: Recording | None, raw: Any) 
 
 
 def _with_stated_step(scoring: Scoring, step: float | None) -> Scoring:
-    """What the file itself says of its step comes first, but never in silence."""
+    """Apply the user's step. A step that the file gives comes first, with a warning."""
     if step is None or not scoring.codes or scoring.step == step:
         return scoring
     stated = replace(scoring, step=step)
@@ -122,7 +123,7 @@ def _name_of(source: Any) -> str:
 
 @contextmanager
 def _naming(name: str) -> Iterator[list[str]]:
-    """The readers speak of "it". Put the file's name before their errors and before the warnings it yields."""
+    """Put the file's name before the readers' errors and warnings, which call the file "it"."""
 
     def named(message: str) -> str:
         return message if message.startswith((name, str(Path(name)))) or f" {name}" in message else f"{name}: {message}"

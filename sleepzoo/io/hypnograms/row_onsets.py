@@ -27,7 +27,7 @@ NOT_GIVEN = ("", "n/a", "na", "nan", ".", "...")
 
 
 @dataclass(frozen=True)
-class Timing:
+class RowTimes:
     # None for rows that simply follow each other.
     onsets: list[float] | None = None
     # Zero where a row leaves it open.
@@ -37,7 +37,7 @@ class Timing:
     clock_change: ClockChange | None = None
 
 
-def read_timing(table: Table, step: float | None) -> Timing:
+def read_timing(table: Table, step: float | None) -> RowTimes:
     """Read the times of rows of stages. They follow each other, so a change of the clock shows."""
     timing = stated_timing(table, step)
     if not (timing.start and timing.onsets and table.find(*ONSET)):
@@ -54,10 +54,10 @@ def read_timing(table: Table, step: float | None) -> Timing:
             (each + change.seconds) % DAY if at == change.row - 1 and each > HOUR else each
             for at, each in enumerate(durations)
         ]
-    return Timing(change.corrected(timing.onsets), durations, timing.start, change)
+    return RowTimes(change.corrected(timing.onsets), durations, timing.start, change)
 
 
-def stated_timing(table: Table, step: float | None) -> Timing:
+def stated_timing(table: Table, step: float | None) -> RowTimes:
     onset, end, epoch = table.first(*ONSET), table.first(*END), table.first(*EPOCH)
     durations = _durations(table)
     if onset is not None:
@@ -70,15 +70,15 @@ def stated_timing(table: Table, step: float | None) -> Timing:
             durations = _until(table, starts, onsets, end)
         elif durations is None and starts[0].lower().startswith("e:"):
             durations = [float(EPOCH_SECONDS)] * len(starts)
-        return Timing(onsets, durations, times.start)
+        return RowTimes(onsets, durations, times.start)
     if epoch is not None and (numbered := _by_epoch_number(table, epoch, step)):
-        return Timing(numbered, durations)
+        return RowTimes(numbered, durations)
     if end is not None:
         return _by_ends(table, end, durations, step)
     if durations and not set(durations) <= {0, step or EPOCH_SECONDS}:
         durations = [each or step or EPOCH_SECONDS for each in durations]
-        return Timing(np.cumsum([0, *durations[:-1]]).tolist(), durations)
-    return Timing()
+        return RowTimes(np.cumsum([0, *durations[:-1]]).tolist(), durations)
+    return RowTimes()
 
 
 def check_one_reading(table: Table, stage: int, step: float | None) -> None:
@@ -103,7 +103,7 @@ def check_one_reading(table: Table, stage: int, step: float | None) -> None:
 
 
 def _time_role(cells: list[str], step: float | None) -> str | None:
-    """What a column of unknown name looks like, if that would not give each row one step."""
+    """Guess the role of a column with an unknown name, if that role would change the stages' times."""
     if not (all(map(is_clock, cells)) or all(number(text) is not None for text in cells)):
         return None
     try:
@@ -140,7 +140,7 @@ def _duration(text: str, place: str) -> float:
 
 
 def _until(table: Table, starts: list[str], onsets: list[float], end: int) -> list[float]:
-    """Durations from a column of ends. Luna's may be an epoch (`e:4`), a length (`+30`) or the next start (`...`)."""
+    """Find durations from ends. Luna's end may be an epoch (`e:4`), a length (`+30`) or the next start (`...`)."""
     to_next = np.append(np.diff(onsets), EPOCH_SECONDS).tolist()
     durations = []
     for row, (stop, place) in enumerate(zip(from_serials(table.column(end)), table.places, strict=True)):
@@ -161,7 +161,7 @@ def _until(table: Table, starts: list[str], onsets: list[float], end: int) -> li
 
 
 def _by_epoch_number(table: Table, at: int, step: float | None) -> list[float] | None:
-    """None for epochs that are simply counted from the first, which say no more than a plain list."""
+    """Find onsets from epochs' numbers. Return None if they only count the rows."""
     numbers = []
     for text, place in zip(table.column(at), table.places, strict=True):
         if (value := integer(text)) is None or value < 0:
@@ -173,8 +173,8 @@ def _by_epoch_number(table: Table, at: int, step: float | None) -> list[float] |
     return [float(value - base) * (step or EPOCH_SECONDS) for value in numbers]
 
 
-def _by_ends(table: Table, at: int, durations: list[float] | None, step: float | None) -> Timing:
-    """Each stage lasts from the end of the one before. The first starts with the recording."""
+def _by_ends(table: Table, at: int, durations: list[float] | None, step: float | None) -> RowTimes:
+    """Find the times from a column of ends. The first stage starts with the recording."""
     times = parse_times(table.column(at), table.places)
     change = times.start and find_clock_change(
         times.seconds, times.start, table.places, durations and [*durations[1:], 0]
@@ -182,9 +182,9 @@ def _by_ends(table: Table, at: int, durations: list[float] | None, step: float |
     ends = np.array(change.corrected(times.seconds) if change else times.seconds)
     ends *= 1 if times.start else _seconds_in(table, at)
     if durations and all(durations):
-        return Timing((ends - durations).tolist(), durations, times.start)
+        return RowTimes((ends - durations).tolist(), durations, times.start)
     # A clock does not tell when the recording started.
     onsets = np.append(-(step or EPOCH_SECONDS) if times.start else 0.0, ends[:-1])
     if len(backward := np.flatnonzero(ends < onsets)):
         raise SleepzooError(f"{table.places[backward[0]]} ends before the stage above it does.")
-    return Timing(onsets.tolist(), (ends - onsets).tolist(), times.start)
+    return RowTimes(onsets.tolist(), (ends - onsets).tolist(), times.start)

@@ -18,7 +18,7 @@ LONGEST_NAME_WORDS = 4
 
 
 def rows_of(text: str, delimiter: str | None = None) -> list[Row]:
-    """Each row that holds anything, with its line number, and with no empty cells at its end."""
+    """Split a text into its rows that are not empty, each with its line number and without empty last cells."""
     rows = [(line, _trimmed(cells)) for line, cells in split_rows(text, delimiter)]
     for line, cells in rows if '"' in text else ():
         _check_quotes(line, cells)
@@ -48,7 +48,7 @@ def cell(cells: list[str], at: int) -> str:
 
 
 def _shortened(text: str) -> str:
-    """Only a remark is this long, and patterns are slow on it."""
+    """Shorten a long remark, on which patterns would be slow."""
     return text if len(text) <= LONGEST_CELL else f"{text[:LONGEST_CELL]}…"
 
 
@@ -59,7 +59,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _check_quotes(last_line: int, cells: list[str]) -> None:
-    """A quotation mark that is never closed makes one cell of all the lines after it."""
+    """Refuse a quotation mark that is never closed, which makes one cell of all the lines after it."""
     for text in cells:
         _, *later = text.split("\n")
         if any(is_stage(part.strip()) for line in later for part in re.split(r"[\t;,|]", line)) or len(later) > 20:
@@ -69,12 +69,12 @@ def _check_quotes(last_line: int, cells: list[str]) -> None:
 
 
 def _is_row(cells: list[str]) -> bool:
-    """Whether cells are a stage with its time, or with its flags."""
+    """Tell whether cells are a stage with its time, or with its flags."""
     return len(cells) > 1 and any(map(is_time, cells)) and any(map(stage_named_or_small, cells))
 
 
 def _divided_again(rows: list[Row]) -> list[Row]:
-    """One column, unless spaces divide it, or a spreadsheet has put each whole line into one cell."""
+    """Split rows of one cell, if spaces divide them or a spreadsheet has put each whole line into one cell."""
     whole = sum(len(cells) == 1 and is_stage(cells[0]) for _, cells in rows)
     if 2 * whole > len(rows):
         return rows
@@ -84,7 +84,7 @@ def _divided_again(rows: list[Row]) -> list[Row]:
 
 
 def stage_named_or_small(text: str) -> bool:
-    """Whether `text` is a stage's name, or an integer of the size that codings use."""
+    """Tell whether `text` is a stage's name, or an integer of the size that codings use."""
     return stage_named(text) is not None or integer(text) in range(-3, 11)
 
 
@@ -126,7 +126,7 @@ def _is_one_cell(words: list[str]) -> bool:
 
 
 def _upright(rows: list[Row]) -> list[Row]:
-    """A hypnogram that is one line of stages, as a column."""
+    """Turn a hypnogram that is one line of stages into a column."""
     holding = [at for at, (_, cells) in enumerate(rows) if not is_comment(cells) and any(map(is_stage, cells))]
     if len(holding) != 1:
         return rows

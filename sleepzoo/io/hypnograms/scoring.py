@@ -58,7 +58,7 @@ class Scoring:
         )
 
     def spans(self) -> tuple[np.ndarray, np.ndarray]:
-        """Onsets and durations, with what the file leaves out filled in."""
+        """Return the onsets and durations, and fill in those that the file leaves out."""
         if self.onsets is None:
             step = float(self.step or EPOCH_SECONDS)
             return np.arange(len(self.codes)) * step, np.full(len(self.codes), step)
@@ -90,7 +90,7 @@ class Scoring:
         return durations
 
     def _row_seconds(self, gaps: np.ndarray) -> float:
-        """How long one row lasts: the stated step, unless the times gainsay it."""
+        """Find how long one row lasts: the stated step, unless the times contradict it."""
         step = float(self.step or EPOCH_SECONDS)
         if len(gaps) == 0:
             return step
@@ -99,7 +99,7 @@ class Scoring:
         return float(gaps.min()) if gaps.min() < step - SLACK_SECONDS else step
 
     def _lengths_by_spacing(self, gaps: np.ndarray, repeats: np.ndarray, step: float) -> np.ndarray:
-        """A table has a row for each epoch, perhaps with some missing, or it lists only the changes."""
+        """Decide whether the table has a row for each epoch, perhaps with some missing, or lists only the changes."""
         far = gaps > step + min(SLACK_SECONDS, step / 2)
         each_row, until_next = np.full(len(gaps) + 1, step), np.append(gaps, step)
         if (repeats & ~far).sum() >= far.sum() or (self.step and self.step >= EPOCH_SECONDS):

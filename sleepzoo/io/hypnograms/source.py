@@ -44,7 +44,7 @@ class Source:
     def xml(self) -> "Element | None":
         """The root, with tags in lower case and without namespaces. None if the text is not meant as XML."""
         text = self.text.lstrip()
-        # A table's title may stand in angle brackets too.
+        # A table's title may be in angle brackets too.
         if not text.startswith(("<?", "<!")) and not (text.startswith("<") and ("</" in text or "/>" in text)):
             return None
         from defusedxml import DefusedXmlException, ElementTree
@@ -70,7 +70,7 @@ class Source:
 @dataclass(frozen=True)
 class Format:
     name: str
-    # Must rest on something definite, such as a signature or a root element, and never on how the values look.
+    # Must rely on something definite, such as a signature or a root element, and never on how the values look.
     recognises: Callable[[Source], object]
     read: Callable[[Source, Choices], Scoring]
 

@@ -1,7 +1,7 @@
-"""The general reader of tables and lists. It accounts for every line.
+"""The general reader of tables and lists. No line is dropped without a reason.
 
 A line is the header, a stage, another event, a comment or part of the title. One that is none of these is refused by
-its number, and one that is set aside although it holds a stage is named in a warning.
+its number, and one that is left out although it holds a stage is named in a warning.
 """
 
 import re
@@ -31,7 +31,7 @@ from sleepzoo.io.hypnograms.columns import (
 from sleepzoo.io.hypnograms.headerless import without_header
 from sleepzoo.io.hypnograms.marks import LIGHTS_COLUMNS, MODEL_COLUMN, NO_MARK, provenance_of, review_marks
 from sleepzoo.io.hypnograms.names import Coding, decode_stages, is_scored, is_stage, stages_among
-from sleepzoo.io.hypnograms.row_onsets import Timing, check_one_reading, read_timing, stated_timing
+from sleepzoo.io.hypnograms.row_onsets import RowTimes, check_one_reading, read_timing, stated_timing
 from sleepzoo.io.hypnograms.rows import cell, is_comment, stage_named_or_small, uncommented
 from sleepzoo.io.hypnograms.scoring import Scoring
 from sleepzoo.io.hypnograms.time_cells import is_time
@@ -44,7 +44,7 @@ BY_A_MODEL = re.compile(r"\b(ai|auto(matic)?|pred(icted|iction)?|model|machine)\
 def read_table(
     rows: list[Row], choices: Choices, coding_of: Callable[[str], Coding | None] = lambda name: None
 ) -> Scoring:
-    """`coding_of` gives the coding of the column of a given name, where the user has stated none."""
+    """Read the stages in a table. `coding_of` gives a named column's coding, if the user has stated none."""
     table, at = _find_table(rows, choices)
     coding = choices.coding or coding_of(table.names[at])
     _account_for_title(table, at)
@@ -75,12 +75,12 @@ def _find_table(rows: list[Row], choices: Choices) -> tuple[Table, int]:
 
 
 def _check_widths(table: Table, at: int) -> None:
-    """Under a header that is too short or too long, a column of other integers could pass for the stages."""
+    """Refuse rows that are wider than the header, where another column of integers could be read as stages."""
     wider = [(line, cells) for line, cells in table.rows if len(cells) > len(table.names)]
     if 2 * len(wider) > len(table.rows) and not any(map(is_scored, table.column(at))):
         line, cells = wider[0]
         raise SleepzooError(
-            f"line {line} has {len(cells)} cells, but the header names {len(table.names)}. Mend the header, or name "
+            f"line {line} has {len(cells)} cells, but the header names {len(table.names)}. Fix the header, or name "
             "every column in order, as in --column other,onset,stage."
         )
 
@@ -105,7 +105,7 @@ def _account_for_title(table: Table, at: int) -> None:
     width = _usual_width(table)
     for line, cells in table.title:
         if _is_like_a_row(cells, table, at, width):
-            raise SleepzooError(f"line {line} holds the stage {cells[at]!r}, but stands above the start of the table.")
+            raise SleepzooError(f"line {line} holds the stage {cells[at]!r}, but is above the start of the table.")
     _warn_of_lines([line for line, cells in table.title if any(map(is_scored, cells))], "a title")
 
 
@@ -140,7 +140,7 @@ def _account_for_blanks(table: Table, at: int, rows: list[Row]) -> None:
 
 
 def _stages_and_events(table: Table, at: int, coding: Coding | None) -> tuple[Table, Table]:
-    """The rows of stages, and those of other events. Only a column of events, beside onsets, may hold others."""
+    """Separate the rows of stages from the rows of other events, such as arousals and lights."""
     texts, time = table.column(at), _time_column(table)
     if at in table.find(*EVENT) and table.find(*ONSET):
         # With no coding, bare integers count only where nothing else does, and are then refused for the lack of one.
@@ -161,8 +161,8 @@ def _marker_in(cells: list[str]) -> str:
     return next((text for text in cells if text[:1].isalpha() and lights_marker(text)), "")
 
 
-def _timed_events(others: Table, at: int, stages: Table, timing: Timing) -> list[Annotation]:
-    """The other events, on the stages' time axis. A fault in their times is no reason to refuse the stages."""
+def _timed_events(others: Table, at: int, stages: Table, timing: RowTimes) -> list[Annotation]:
+    """Put the other events on the stages' time axis. If their times cannot be read, they are left out."""
     onset = others.first(*ONSET)
     if onset is None or timing.onsets is None:
         return []
@@ -186,7 +186,7 @@ def _timed_events(others: Table, at: int, stages: Table, timing: Timing) -> list
 
 
 def _with_notes(scoring: Scoring, table: Table, at: int) -> Scoring:
-    """What sleepzoo writes beside the stages: probabilities, quality, review marks and the model's name."""
+    """Add what sleepzoo writes beside the stages: probabilities, quality, review marks, lights and the model."""
     models = [table.header[at]] if table.header and BY_A_MODEL.search(table.names[at]) else []
     if (model := table.first(MODEL_COLUMN.replace("_", " "))) is not None:
         models = [name for name in table.column(model) if name]

@@ -31,7 +31,7 @@ def is_time(cell: str) -> bool:
 
 
 def parse_seconds(cell: str) -> float | None:
-    """A duration or an offset: `90`, `90 s`, `+90`, `0+00:01:30`, or Luna's `e:4`."""
+    """Parse a duration or an offset: `90`, `90 s`, `+90`, `0+00:01:30`, or Luna's `e:4`."""
     text = fold(cell)
     if epoch := re.fullmatch(r"e:(?:30:){0,2}(\d{1,9})", text):
         return (int(epoch[1]) - 1.0) * EPOCH_SECONDS
@@ -77,7 +77,7 @@ def parse_times(cells: list[str], places: list[str]) -> Times:
 
 
 def from_serials(cells: list[str]) -> list[str]:
-    """A spreadsheet's date serials, or its fractions of a day, as clock times. Other cells stay as they are."""
+    """Convert a spreadsheet's date serials, or its fractions of a day, to clock times. Other cells are kept."""
     days = [value for cell in cells if (value := number(cell)) is not None]
     if len(days) < len(cells) / 2 or all(day.is_integer() for day in days):
         return cells
@@ -100,7 +100,7 @@ def from_serials(cells: list[str]) -> list[str]:
 
 
 def _unwrapped(of_day: list[float], may_lack_halves: bool) -> list[float]:
-    """Times of day, made to run on past midnight, and past one o'clock on a 12-hour clock with no AM or PM."""
+    """Make times of day increase past midnight, and past one o'clock on a 12-hour clock with no AM or PM."""
     twelve_hours = may_lack_halves and min(of_day) >= 3600 and max(of_day) < 13 * 3600
     times = of_day[:1]
     for before, after in pairwise(of_day):
@@ -110,7 +110,7 @@ def _unwrapped(of_day: list[float], may_lack_halves: bool) -> list[float]:
 
 
 def _with_seconds(minutes: list[float]) -> list[float]:
-    """A spreadsheet saves times as it shows them, often without seconds. Two rows in each minute are two epochs."""
+    """Restore the seconds that a spreadsheet left out. Two rows in each minute are two epochs."""
     if len(set(minutes)) == len(minutes):
         return minutes
     first = minutes[0] + (0 if minutes[1] == minutes[0] else EPOCH_SECONDS)
@@ -119,7 +119,7 @@ def _with_seconds(minutes: list[float]) -> list[float]:
 
 
 def ungrouped(cells: list[str]) -> list[str]:
-    """In "960, 990, 1.020" the point groups thousands: only then do all the times fall on epochs."""
+    """Remove a separator of thousands, as in "960, 990, 1.020", if only then all the times fall on epochs."""
     if not all(re.fullmatch(r"\d{1,3}([.,]\d{3})?", cell) for cell in cells):
         return cells
     bare = [re.sub("[.,]", "", cell) for cell in cells]

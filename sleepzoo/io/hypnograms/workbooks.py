@@ -27,7 +27,7 @@ def is_workbook(head: bytes) -> bool:
 
 
 def read_sheets(path: Path) -> dict[str, list[Row]]:
-    """Each sheet's rows that hold anything, with their numbers. Times are hh:mm:ss, and whole numbers have no point."""
+    """Read each sheet's rows that are not empty, with their numbers. Times become hh:mm:ss."""
     content = read_bytes(path)
     if content.startswith(XLS):
         require_extra("excel", f"Reading {path}", "xlrd")

@@ -52,7 +52,7 @@ def write_hypnogram(
         Seconds from the recording's start, or a clock time. It bounds the sleep statistics, which only JSON holds.
         A clock time is left out, with a warning, if the hypnogram has no start time.
     lights_on : float, str, time or datetime, optional
-        Likewise.
+        Likewise. Either light overrides the one that the hypnogram's own file stated.
 
     Returns
     -------
@@ -88,7 +88,7 @@ def write_hypnogram(
 
 
 def check_target(target: Path) -> str:
-    """The format that `target` asks for."""
+    """Return the format that `target` asks for, and refuse to overwrite a recording."""
     kind = target.suffix.lower().lstrip(".")
     if kind not in FORMATS:
         raise SleepzooError(f"{target} must end in one of {', '.join(f'.{each}' for each in FORMATS)}.")
@@ -98,12 +98,12 @@ def check_target(target: Path) -> str:
 
 
 def sidecar_of(target: Path) -> Path | None:
-    """The BIDS sidecar that is written with `target`, if it gets one."""
+    """Return the BIDS sidecar that is written with `target`, if it gets one."""
     return target.with_suffix(".json") if target.name.lower().endswith("events.tsv") else None
 
 
 def left_out(hypnogram: Hypnogram, kind: str) -> list[str]:
-    """What the hypnogram has that a format cannot hold."""
+    """List what the hypnogram has that a format cannot hold."""
     if kind != "edf":
         return ["lights"] if kind != "json" and "lights" in hypnogram.provenance else []
     parts = {"probabilities": hypnogram.probabilities is not None, "quality notes": hypnogram.quality is not None}
@@ -120,7 +120,7 @@ def _as_table(columns: dict[str, list[str]], delimiter: str) -> str:
 
 def _columns(hypnogram: Hypnogram, blank: str, delimiter: str) -> dict[str, list[str]]:
     def as_cells(texts: list[str]) -> list[str]:
-        """Free text is quoted, and kept from becoming a formula. That is slow, so each text is done once."""
+        """Quote free text and guard it against formulas. This is slow, so each distinct text is done once."""
         cells = {text: write_rows([[text]], delimiter).removesuffix("\n") for text in set(texts)}
         return [cells[text] for text in texts]
 
@@ -149,7 +149,7 @@ def _seconds(value: float) -> str:
 
 
 def _needs_model_column(hypnogram: Hypnogram) -> bool:
-    """Probabilities show that a table is a model's. Without them, a column must say so."""
+    """Tell whether a column must name the model, because there are no probabilities to show that it is one."""
     return hypnogram.probabilities is None and bool(model_labelled(hypnogram).any())
 
 
@@ -239,7 +239,7 @@ def _as_edf(hypnogram: Hypnogram) -> bytes:
 
 
 def _marks_without_probabilities(hypnogram: Hypnogram) -> list[str]:
-    """An edit in another program shows only beside the probabilities. Where they are lost, it needs a mark."""
+    """Add marks for edits made in another program, which can be recognised only beside the probabilities."""
     marks = list(hypnogram.review or [""] * len(hypnogram))
     by_model = model_labelled(hypnogram)
     if by_model.any():

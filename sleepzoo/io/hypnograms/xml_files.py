@@ -48,7 +48,7 @@ def read_nsrr(source: Source, choices: Choices) -> Scoring:
 
 
 def read_alice(source: Source, choices: Choices) -> Scoring:
-    """Each <Stage> holds until the next, and the last until the end of the session."""
+    """Read Alice's stages. Each lasts until the next, and the last until the end of the session."""
     root: Any = source.xml
     stagings = _alice_stagings(root)
     if not stagings:
@@ -119,7 +119,7 @@ def _lights(root: Any) -> list[Annotation]:
 
 
 def _alice_stagings(root: Any) -> dict[str, list[Any]]:
-    """Each list of stages, by a name such as "user/neuroadultaasm". A person's come first, then the one on display."""
+    """Collect the lists of stages, by names such as "user/neuroadultaasm". A person's come first."""
     found = {}
     for data in root.iter("stagingdata"):
         shown = data.get("StagingDisplay", "").lower()

@@ -43,7 +43,7 @@ class Budget:
 
 
 def read_arrays(content: bytes) -> dict[str, np.ndarray]:
-    """Every array of numbers or texts, without its axes of length one. A struct's are named as in "night.stages"."""
+    """Read the arrays of numbers or texts, without axes of length one. A struct's are named as in "night.stages"."""
     try:
         order = {b"IM": "<", b"MI": ">"}.get(content[HEADER_BYTES - 2 : HEADER_BYTES])
         arrays = _variables(memoryview(content)[HEADER_BYTES:], order) if order else _oldest(content)
@@ -51,7 +51,7 @@ def read_arrays(content: bytes) -> dict[str, np.ndarray]:
     except SleepzooError:
         raise
     except Exception as error:  # Damage shows as an error of struct, zlib, NumPy or SciPy.
-        raise SleepzooError(f"it is not a usable MATLAB file: it is damaged or cut short ({error!r}).") from error
+        raise SleepzooError(f"it is not a usable MATLAB file: it is damaged or truncated ({error!r}).") from error
 
 
 def _oldest(content: bytes) -> Arrays:
@@ -82,7 +82,7 @@ def _variables(content: memoryview, order: str) -> Arrays:
 
 
 def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    """Each element is a type, a size and its data, padded to eight bytes."""
+    """Yield each element's type and data. In the file, elements are padded to eight bytes."""
     at = 0
     while at < len(content):
         kind, size = struct.unpack_from(f"{order}II", content, at)
@@ -98,7 +98,7 @@ def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview
 
 
 def _matrix(content: memoryview, order: str, depth: int, budget: Budget) -> Arrays:
-    """A variable, or each of a struct's fields. Objects, sparse matrices and arrays of structs give nothing."""
+    """Yield a variable, or each field of a struct. Objects, sparse matrices and arrays of structs are skipped."""
     budget.spend(1)
     if len(content) == 0:
         yield "", np.zeros(0)
@@ -134,7 +134,7 @@ def _matrix(content: memoryview, order: str, depth: int, budget: Budget) -> Arra
 
 
 def _texts(kind: int, data: memoryview, shape: list[int], order: str) -> np.ndarray:
-    """A matrix of characters, as a text for each row."""
+    """Convert a matrix of characters to a text for each row."""
     if len(data) == 0:
         return np.zeros(0, str)
     if kind == UTF8:

@@ -12,8 +12,8 @@ import numpy as np
 from sleepzoo.domain.errors import SleepzooError, require_extra
 
 # The limits on the work: a base, and a share that grows with the file.
-BASE_SECONDS, BYTES_PER_SECOND = 8, 2**20
-BASE_MEMORY, MEMORY_PER_BYTE = 2**29, 24
+BASE_SECONDS, BYTES_PER_SECOND = 8, 2**17
+BASE_MEMORY, MEMORY_PER_BYTE = 2**29, 40
 # A busy computer or a slow disk may need this many times the processor's seconds.
 PATIENCE = 15
 

@@ -23,7 +23,7 @@ BIDS_COPIES = ("sourcedata", "derivatives")
 
 
 def open_recording(source: Any, rate: float | None = None, labels: Sequence[str] = ()) -> Recording:
-    """`rate` is for an array or a table with no time stamps, and `labels` for an array."""
+    """Open a file, a Raw or an array. `rate` is for an array or a table with no times, `labels` for an array."""
     if isinstance(source, Recording | str | os.PathLike) or hasattr(source, "ch_names"):
         header = _table_header(Path(source)) if isinstance(source, str | os.PathLike) else None
         if labels or (rate is not None and header is None):
@@ -50,7 +50,7 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
 
 
 def format_of(head: bytes) -> str | None:
-    """The format that a file's first bytes show. A table of samples has no such mark."""
+    """Recognise a format by a file's first bytes. A table of samples has no signature."""
     if is_edf(head):
         return "edf"
     if head.startswith(b"\x1f\x8b"):
@@ -73,7 +73,7 @@ def format_of(head: bytes) -> str | None:
 
 
 def holds_signals(path: Path) -> bool:
-    """False for an EDF+ file of annotations alone, which is a hypnogram and not a recording."""
+    """Tell a recording from an EDF+ file that has only annotations."""
     try:
         return not is_edf(first_bytes(path)) or bool(read_header(path).signals)
     except SleepzooError:
@@ -81,7 +81,7 @@ def holds_signals(path: Path) -> bool:
 
 
 def is_recording(path: Path) -> bool:
-    """Whether a file that the user named is meant as a recording, by its name or else by its content."""
+    """Tell whether a file that the user named is meant as a recording, by its name or else by its content."""
     if _suffix(path) or format_of(first_bytes(path)):
         return True
     header = _table_header(path)
@@ -93,7 +93,7 @@ def find_recordings(folder: Path) -> list[Path]:
 
 
 def recordings_among(files: list[Path]) -> list[Path]:
-    """Each night once: neither a table exported from a recording beside it, nor a BIDS dataset's other copies."""
+    """Select each night once. Leave out a table exported from a recording beside it, and BIDS's other copies."""
     found = [path for path in files if _suffix(path) and holds_signals(path)]
     segments = {each for path in found if _suffix(path) == ".hea" for each in companions(path)[1:]}
     found = [path for path in found if path not in segments]
@@ -108,7 +108,7 @@ def recordings_among(files: list[Path]) -> list[Path]:
 
 
 def visible_files(folder: Path) -> list[Path]:
-    """Every file at any depth, but for hidden ones. Links are followed, though never in a circle."""
+    """List the files at any depth, except hidden ones. Links are followed, but never in a circle."""
     found, seen = [], set()
     for root, folders, names in os.walk(folder, followlinks=True):
         seen.add(os.path.realpath(root))
@@ -190,7 +190,7 @@ def _open_file(path: Path, header: "TableHeader | None", rate: float | None) -> 
     elif head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
         hint = " It is a web page: the download may have failed or asked for a login."
     elif path.suffix.lower() in (".eeg", ".vmrk", ".fdt", ".mat", ".dat"):
-        hint = " Give the header file (.vhdr, .set or .hea) that lies beside it."
+        hint = " Give the header file (.vhdr, .set or .hea) that is beside it."
     elif head.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         hint = " It is an archive or a workbook: unpack it, or save it as CSV."
     elif path.suffix.lower() in TABLE_SUFFIXES:

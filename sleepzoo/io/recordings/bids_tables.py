@@ -16,9 +16,10 @@ from sleepzoo.io.text import fold, number, read_text, split_rows
 # The file's own folder, and those of its session, its subject and its dataset.
 FOLDERS_UP = 4
 NOT_STATED = ("", "n/a", "na", "nan")
-# Any other type is no EEG, EOG or EMG. MISC and REF leave it to the label.
-KINDS = {"eeg": "eeg", "eog": "eog", "heog": "eog", "veog": "eog", "emg": "emg"}
-KINDS |= dict.fromkeys(("misc", "ref", "other", *NOT_STATED), "")
+# Any other type, such as MISC or REF, leaves the kind to the label.
+KINDS = {"eeg": "eeg", "eog": "eog", "heog": "eog", "veog": "eog", "emg": "emg"} | dict.fromkeys(
+    ("accel", "audio", "ecg", "ekg", "eyegaze", "gsr", "ppg", "pupil", "resp", "sysclock", "temp", "trig"), "other"
+)
 
 
 def sidecars(path: Path, own_name: str) -> Iterator[Path]:
@@ -117,7 +118,7 @@ def _described(signal: Signal, row: dict[str, str], table: Path) -> Signal:
     bad = f"{table.name} marks it as bad" + ("" if fold(reason) in NOT_STATED else f" ({fold(reason)[:80]})")
     return replace(
         signal,
-        kind=KINDS.get(fold(kind), "other") or signal.kind,
+        kind=KINDS.get(fold(kind), signal.kind),
         unit=signal.unit if microvolts_per(signal.unit) or fold(unit) in NOT_STATED else unit,
         bad=bad if fold(row.get("status", "")) == "bad" else signal.bad,
     )

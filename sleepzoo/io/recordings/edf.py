@@ -15,9 +15,9 @@ from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.limits import MAX_ANNOTATIONS, MAX_RATE
 from sleepzoo.domain.recording import Annotation, Recording, Signal, check_gaps, check_size
 from sleepzoo.io.recordings.annotations import KEYWORDS, with_annotations
+from sleepzoo.io.recordings.cohort_leads import with_derivations
 from sleepzoo.io.recordings.edf_header import Column, Header, decode, read_header
 from sleepzoo.io.recordings.frames import as_integers, read_strided
-from sleepzoo.io.recordings.montages import with_derivations
 from sleepzoo.io.recordings.pieces import Piece, read_pieces
 
 TIME_STAMP = re.compile(rb"[+-]\d+(\.\d*)?")
@@ -63,7 +63,7 @@ def read_recording(path: Path) -> Recording:
 
 
 def annotation_texts(path: Path) -> set[str]:
-    """Each text once. This is far quicker than parsing, since most records hold only their time stamp."""
+    """List the distinct texts. This is much faster than parsing, since most records hold only a time stamp."""
     blocks = _annotation_blocks(read_header(path))
     return {decode(text) for block in blocks for text in set(re.findall(rb"\x14([^\x14\x00]+)", block))}
 
@@ -154,7 +154,7 @@ def _report_size(header: Header) -> None:
 
 
 def _stretches(header: Header) -> tuple[float, list[Stretch]]:
-    """The first time stamp, and the stretches between the gaps."""
+    """Return the first time stamp, and the stretches between the gaps."""
     unbroken = [Stretch(0.0, 0, header.records)]
     if not header.annotation_columns:
         if header.discontinuous:

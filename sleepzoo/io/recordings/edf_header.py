@@ -148,7 +148,7 @@ def _number(field: bytes) -> float:
 
 
 def _start(fixed: bytes) -> datetime | None:
-    """The start, or None if it is invalid or the placeholder of an anonymised file."""
+    """Parse the start. Return None if it is invalid, or is the placeholder of an anonymised file."""
     try:
         hour, minute, second = map(int, re.findall(rb"\d+", fixed[176:184]))
         clock = time(hour, minute, second)

@@ -29,7 +29,7 @@ def read_recording(path: Path) -> Recording:
     if "data" not in fields or not (rate > 0 and count >= 1 and 1 <= length < math.inf):
         raise SleepzooError(
             f"{path} is a MATLAB file, but not an EEGLAB recording: it needs data, srate, nbchan and pnts. If a WFDB "
-            "header (.hea) lies beside it, give that."
+            "header (.hea) is beside it, give that."
         )
     if trials > 1:
         raise SleepzooError(f"{path} is cut into {trials:,.0f} trials. Staging needs the continuous recording.")

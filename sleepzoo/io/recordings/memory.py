@@ -10,7 +10,7 @@ import numpy as np
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.recording import Annotation, Pause, Recording, Signal, check_rate, check_size
-from sleepzoo.io.recordings.montages import with_derivations
+from sleepzoo.io.recordings.cohort_leads import with_derivations
 from sleepzoo.io.recordings.pieces import with_pauses
 
 # MNE fills the skipped parts of an acquisition with zeros, and gives them this annotation.

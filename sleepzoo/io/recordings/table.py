@@ -26,14 +26,14 @@ MAX_LINE_LENGTH = 2**20
 BLOCK_CHARACTERS = 2**21
 # Below this, the rows are summaries and not samples.
 SLOWEST_RATE = 10
-# Stands for an empty cell while a block is parsed, since NaN may be a sample that the device wrote.
+# Marks an empty cell while a block is parsed, since NaN may be a sample that the device wrote.
 EMPTY = math.inf
 ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?")
 UNIX_EPOCH = datetime(1970, 1, 1)
 
 
 def looks_like_eeg(header: TableHeader) -> bool:
-    """Whether a table that was merely found in a folder is a recording, and not one of features or events."""
+    """Tell whether a table that was found in a folder is a recording, and not a table of features or events."""
     if not header.has_eeg or header.time_column is None:
         return header.has_eeg and header.rate is not None
     first, last = (_time(header, row) for row in (header.first_rows[0], header.first_rows[-1]))
@@ -43,7 +43,7 @@ def looks_like_eeg(header: TableHeader) -> bool:
 
 
 def read_recording(path: Path, header: TableHeader, rate: float | None = None) -> Recording:
-    """`rate` is for a table that has no time stamps."""
+    """Read the whole table. `rate` is for one that has no time stamps."""
     if (size := path.stat().st_size) > MAX_BYTES:
         raise SleepzooError(f"{path} is {size / 2**30:,.1f} GiB; the limit for a table is {MAX_BYTES >> 30} GiB.")
     check_size(str(path), len(header.columns))
@@ -102,7 +102,7 @@ def _read(column: np.ndarray, timing: Timing, start: int, stop: int) -> np.ndarr
 
 
 def _read_rows(path: Path, header: TableHeader) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's time in seconds, and its samples as [rows, columns]."""
+    """Read each row's time in seconds, and its samples as [rows, columns]."""
     stamps, samples, unreadable = [], [], []
     lines_read = titles_read = values = 0
     with path.open(encoding=header.encoding, errors="replace") as file:
@@ -172,7 +172,7 @@ def _clock_seconds(cell: str) -> float:
 
 
 def _parse_line_by_line(header: TableHeader, text: str) -> tuple[np.ndarray, np.ndarray, list[int]]:
-    """Also gives the numbers, within the block, of the lines that cannot be read. Their samples are NaN."""
+    """Parse a block slowly, and list the lines that cannot be read. Their samples are NaN."""
     times, rows, faulty = [], [], []
     for line_number, line in enumerate(text.split("\n"), 1):
         cells = split_cells(line, header.delimiter)

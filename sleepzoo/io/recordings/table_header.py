@@ -64,7 +64,7 @@ class TableHeader:
 
 
 def parse_header(head: bytes) -> TableHeader | None:
-    """None unless the file starts as a table of samples does: titles, if any, then headings, then numbers."""
+    """Parse titles, if any, then headings, then numbers. Return None if the file does not start like that."""
     lines = [line for line in decode(head).split("\n") if line.strip()]
     if len(head) == HEAD_BYTES:
         del lines[-1:]
@@ -138,7 +138,7 @@ def _names_a_lead(heading: str) -> bool:
 
 
 def _sample_columns(headings: list[str], time_columns: list[int], rows: list[list[str]]) -> list[SampleColumn]:
-    """The leads, if the headings name any. An export's dozens of band powers and sensors would fill the memory."""
+    """Select the leads, if the headings name any. An export's many other columns would fill the memory."""
     others = [index for index, heading in enumerate(headings) if heading and index not in time_columns]
     numeric = [index for index in others if any(number(row[index]) is not None for row in rows)]
     leads = [index for index in others if _names_a_lead(headings[index])]

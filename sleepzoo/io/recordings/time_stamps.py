@@ -1,7 +1,7 @@
 """From a time stamp on every sample to one sampling rate and the gaps.
 
 A wireless headband's stamps say when a sample arrived, not when it was taken. They come in bursts, repeat, and
-run late after a stall. So no single step between two stamps is trusted: a gap is a delay that is never made up.
+run late after a stall. So no single step between two stamps is trusted: a gap is a delay that stays.
 """
 
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ def even_timing(rows: int, rate: float) -> Timing:
 
 
 def timing_of(stamps: np.ndarray, name: str, by_clock: bool) -> Timing:
-    """`stamps` are seconds. With `by_clock` they are local times, which pass midnight and may change by an hour."""
+    """Find the rate and the gaps from `stamps` in seconds. With `by_clock` they are local times of day."""
     steps = np.diff(stamps)
     if by_clock:
         _correct_clock(stamps, steps, name)
@@ -52,7 +52,7 @@ def timing_of(stamps: np.ndarray, name: str, by_clock: bool) -> Timing:
     # Rows that share the last stamp were taken after it.
     last = int(np.flatnonzero(steps > 0)[-1]) + 1
     rate = last / (times[last] - gaps.sum())
-    # Nearly every amplifier has a whole rate. Take it, unless it would move the last sample by more than stamps err.
+    # Nearly every amplifier has a whole rate. Take it, unless it moves the last sample too far from its stamp.
     if round(rate) and abs(last / round(rate) - last / rate) < (0.05 if is_even else 0.5):
         rate = round(rate)
     first_rows = np.concatenate([[0], after_gaps]).astype(int)
@@ -72,7 +72,7 @@ def _correct_clock(stamps: np.ndarray, steps: np.ndarray, name: str) -> None:
 
 
 def _even_gaps(steps: np.ndarray, usual: float) -> tuple[np.ndarray, np.ndarray]:
-    """The first row after each gap, and the seconds that are missing there."""
+    """Return the first row after each gap, and the seconds that are missing there."""
     is_gap = steps > 2.5 * usual
     return np.flatnonzero(is_gap) + 1, steps[is_gap] - steps[~is_gap].mean()
 

@@ -13,7 +13,7 @@ COHORTS = {
 
 
 def with_derivations(recording: Recording, file_name: str) -> Recording:
-    """The recording with its leads' derivations filled in, if its file is named as a known cohort's are."""
+    """Fill in the leads' derivations, if the file has the name of a known cohort's file."""
     for pattern, derivations in COHORTS.items():
         if re.search(pattern, file_name, re.IGNORECASE):
             signals = (
