@@ -47,8 +47,9 @@ def samples_of(recording):
         {"heading": '"time","AF7 (µV)"', "row": '"{}","{}"', "encoding": "cp1252"},
         {"heading": ",time,AF7,note", "row": "7,{},{},fine"},
         {"times": [f"{cell.replace(' ', 'T')}+01:00" for cell in clock(TIMES)]},
+        {"times": [f"{cell} CET" for cell in clock(TIMES)]},
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, monkeypatch, saved):
     monkeypatch.setattr(table, "BLOCK_CHARACTERS", 50_000)

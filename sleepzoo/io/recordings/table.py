@@ -15,6 +15,7 @@ from sleepzoo.domain.recording import Recording, Signal, check_gaps, check_rate,
 from sleepzoo.io.recordings.table_header import (
     COMMENT_STARTS,
     TableHeader,
+    clock_text,
     split_cells,
 )
 from sleepzoo.io.recordings.time_stamps import Timing, even_timing, timing_of
@@ -85,7 +86,9 @@ def _stamped_timing(path: Path, header: TableHeader, stamps: np.ndarray) -> Timi
 
 def _start(header: TableHeader) -> datetime | None:
     """Return None for elapsed times, and for a Unix time, which does not say what the bedroom's clock showed."""
-    start = None if header.time_column is None else parse_datetime(header.first_rows[0][header.time_column])
+    cell = "" if header.time_column is None else header.first_rows[0][header.time_column]
+    time = clock_text(cell)
+    start = parse_datetime(cell[: cell.index(time)] + time) or parse_datetime(time)
     return None if start is None or timedelta(0) <= start - UNKNOWN_DATE < timedelta(seconds=1) else start
 
 
@@ -163,11 +166,11 @@ def _clock_times(cells: np.ndarray) -> np.ndarray:
 
 def _clock_seconds(cell: str) -> float:
     """Return the seconds since 1970 for an ISO date, and since midnight otherwise, as other dates are ambiguous."""
-    if (clock := parse_clock(cell)) is None:
+    if (clock := parse_clock(clock_text(cell))) is None:
         return math.nan
     if ISO_TIME.match(cell.strip()):
         with suppress(ValueError):
-            return (datetime.fromisoformat(clock.date) - UNIX_EPOCH).total_seconds() + clock.seconds
+            return (datetime.fromisoformat(cell.strip()[:10]) - UNIX_EPOCH).total_seconds() + clock.seconds
     return clock.seconds
 
 

@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass
 from itertools import takewhile
 
-from sleepzoo.domain.clock import parse_clock
 from sleepzoo.io.channel_labels import KINDS, microvolts_per, parse_label
 from sleepzoo.io.text import DELIMITERS, decode, encoding_of, fold, number
 
@@ -16,6 +15,7 @@ TIME_HEADING = re.compile(
     r"[ _(\[]*(?P<unit>s|secs?|seconds|ms|millis|milliseconds|us|μs|ns|formatted)?[)\]]?"
 )
 SECONDS_PER = {"ms": 1e-3, "millis": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
+CLOCK_IN_TEXT = re.compile(r"(?<![\d:])\d\d?:\d\d:\d\d([.,]\d+)?( ?[ap]m)?", re.IGNORECASE)
 STATED_RATE = re.compile(r"sampl\w*[ _](?:rate|frequency)\W{1,4}(?:eeg_)?(\d+(?:\.\d+)?)", re.IGNORECASE)
 UNIT_ENDING = re.compile(r"(?P<label>.+?)[ _]*[(\[_ ](?P<unit>[^\W\d_]+)[)\]]?")
 # OpenBCI's name for a channel whose electrodes only the user knows.
@@ -50,7 +50,7 @@ class TableHeader:
     @property
     def has_clock(self) -> bool:
         """Whether the times are a clock's, and not numbers."""
-        return self.time_column is not None and parse_clock(self.first_rows[0][self.time_column]) is not None
+        return self.time_column is not None and bool(clock_text(self.first_rows[0][self.time_column]))
 
     @property
     def seconds_per_tick(self) -> float:
@@ -85,7 +85,7 @@ def parse_header(head: bytes) -> TableHeader | None:
         if not (columns := _sample_columns(headings, time_columns, rows)):
             continue
         # Of two time columns, a clock's also gives the local time of day.
-        time_column = max(time_columns, key=lambda index: bool(parse_clock(rows[0][index])), default=None)
+        time_column = max(time_columns, key=lambda index: bool(clock_text(rows[0][index])), default=None)
         stated = STATED_RATE.search("\n".join(lines[:at]))
         rate = float(stated[1]) if stated else None
         return TableHeader(encoding_of(head), delimiter, at + 1, headings, rows, columns, time_column, rate)
@@ -101,6 +101,12 @@ def split_cells(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
+def clock_text(cell: str) -> str:
+    """Find the clock time in a cell, or "". Apps add weekdays, time zones and dates in forms of their own."""
+    found = CLOCK_IN_TEXT.search(cell)
+    return found[0] if found else ""
+
+
 def _old_openbci(lines: list[str], encoding: str) -> TableHeader | None:
     """Read the layout of the OpenBCI GUI before version 5, which has no headings.
 
@@ -112,7 +118,7 @@ def _old_openbci(lines: list[str], encoding: str) -> TableHeader | None:
         return None
     delimiter = next((each for each in DELIMITERS if each in body[0]), ",")
     rows = [split_cells(line, delimiter) for line in body]
-    clock = next((at for at, cell in enumerate(rows[0]) if parse_clock(cell)), None)
+    clock = next((at for at, cell in enumerate(rows[0]) if clock_text(cell)), None)
     values = (clock or len(rows[0])) - 1
     stated = re.search(r"(?i)number of channels\W+(\d{1,3})", text)
     # The boards have 4, 8 or 16 channels.
