@@ -14,7 +14,7 @@ from sleepzoo.domain.limits import MAX_SECONDS
 HOUR, DAY = 3600, 86_400
 # What EDF+ writes when the date is withheld. A time that has no certain date gets this one.
 UNKNOWN_DATE = datetime(1985, 1, 1)
-CLOCK = re.compile(
+CLOCK = (
     r"(?:(?P<date>\d{1,4}[./-]\d\d?[./-]\d{1,4})(?:t|,? |-))?(?P<elapsed>0\+)?(?P<hour>\d\d?)"
     r"(?:(?:[:.](?=\d\d[:.]\d|\d\d ?[ap])|[:h])(?P<minute>[0-5]\d)"
     r"(?:[:.](?P<second>[0-5]\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
@@ -56,7 +56,7 @@ def parse_clock(text: str) -> Clock | None:
         # Remove accents and invisible marks.
         text = re.sub("[\u0300-\u036f\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKD", text))
     text = " ".join(text.lower().split())
-    if not (found := CLOCK.fullmatch(text) or CLOCK.fullmatch(_with_date_in_figures(text))):
+    if not (found := re.fullmatch(CLOCK, text) or re.fullmatch(CLOCK, _with_date_in_figures(text))):
         return None
     hour = int(found["hour"])
     if found["half"] and hour <= 12:

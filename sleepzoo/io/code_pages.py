@@ -5,6 +5,7 @@ Statistical detectors such as charset-normalizer need more text than a manifest'
 
 import locale
 import re
+import unicodedata
 from pathlib import Path
 
 from sleepzoo.domain.errors import log, warn
@@ -20,6 +21,8 @@ CODE_PAGES = {
 }
 # In a Western European text, signs are not parts of words, and a word has more than accented letters.
 NOT_WESTERN = r"\ufffd|[^\x00-\x7f]{3}|(?<![a-zA-Z])[^\x00-\x7f]{2}(?![a-zA-Z])|[¡-¯³¹¼-¿][a-z]|[a-z][¡-¯³¹¼-¿]"
+# Parts of Korean syllables that names seldom have: doubled first consonants, and most last consonants.
+RARE_IN_KOREAN = "[\u1101\u1104\u1108\u110a\u110d\u11a9\u11aa\u11ac-\u11ae\u11b0-\u11b6\u11b9-\u11bb\u11bd-\u11c2]"
 ASCII = bytes(range(128))
 
 
@@ -46,6 +49,9 @@ def _likeliest(content: bytes) -> str | None:
         for code_page, (_, word) in CODE_PAGES.items()
         if _is_valid(content, code_page)
     }
+    if "cp949" in matched and re.search(RARE_IN_KOREAN, unicodedata.normalize("NFD", content.decode("cp949"))):
+        # Half of the common Chinese characters have the same bytes as a Korean syllable.
+        matched["cp949"] -= 1
     best = max(matched, key=lambda code_page: matched[code_page], default=None)
     return best if best and 2 * matched[best] > len(content.translate(None, ASCII)) else None
 

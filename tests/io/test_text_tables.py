@@ -23,6 +23,7 @@ def subject_in(folder, name, encoding):
         ("Пример", "cp1251", "Windows-1251"),
         ("Петрова Анна", "cp1251", "Windows-1251"),
         ("示例", "gbk", "GBK"),
+        ("李明", "gbk", "GBK"),
         ("山田太郎", "cp932", "Shift-JIS"),
         ("サンポ", "cp932", "Shift-JIS"),
         ("김민준", "cp949", "CP949"),

@@ -24,7 +24,7 @@ BOUNDARIES = ("boundary", "-99")
 
 
 def read_recording(path: Path) -> Recording:
-    fields = _fields(path.resolve(), path.stat().st_mtime_ns, path.stat().st_size)
+    fields = _fields(path, (path.resolve(), path.stat().st_mtime_ns, path.stat().st_size))
     rate, count, length, trials = (_numbers(fields, name, 1)[0] for name in ("srate", "nbchan", "pnts", "trials"))
     if "data" not in fields or not (rate > 0 and count >= 1 and 1 <= length < math.inf):
         raise SleepzooError(
@@ -60,8 +60,8 @@ def read_recording(path: Path) -> Recording:
 
 
 @lru_cache(maxsize=1)
-def _fields(path: Path, modified: int, size: int) -> dict[str, np.ndarray]:
-    """Read the file once, though one night is opened for its annotations, its stages and its report."""
+def _fields(path: Path, version: object) -> dict[str, np.ndarray]:
+    """Read each version of the file once, though a night is opened for its annotations, its stages and its report."""
     return {
         name.removeprefix("EEG.").removeprefix("EEG."): array
         for name, array in read_in_process(path, VARIABLES).items()
