@@ -1,24 +1,26 @@
 """Making the page in which a person checks and corrects a night's stages."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import Hypnogram
 from sleepzoo.domain.recording import Recording
-from sleepzoo.domain.statistics import Moment
 from sleepzoo.io.atomic import PathLike, protect
 from sleepzoo.io.outputs import write_output
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.reports.montage import choose_montage, likely_montage
-from sleepzoo.reports.review_page import render_review_page
+from sleepzoo.reports.review_page import offline_page
 from sleepzoo.reports.scored_night import read_scoring, scored_night
 from sleepzoo.reports.traces import display_rate, packed_second, read_trace
-from sleepzoo.runtime.model import Model, members_of
-from sleepzoo.runtime.staging import Models, load_all, stage_with
-from sleepzoo.signals.channels import Lead, Names, find_lead, split_input, wanted_channels
+from sleepzoo.runtime.model import Models, load_all, members_of
+from sleepzoo.runtime.staging import stage_recording
+from sleepzoo.signals.channels import Lead, find_lead
 from sleepzoo.signals.loading import Loader
+from sleepzoo.signals.options import Names, ReadingOptions
 
 # About three days of six channels, or the longest recording's EEG alone. Browsers fail at a few times this.
 MAX_PAGE_BYTES = 250 * 10**6
@@ -38,11 +40,12 @@ def review(
     unit: str | None = None,
     lights_off: Moment = None,
     lights_on: Moment = None,
+    stage_all: bool = False,
 ) -> Path:
     """Write a page in which a person checks and corrects a night's stages.
 
     The page needs no server and makes no request. It holds the signals, so it is health data. It saves a CSV
-    hypnogram that records which epochs were confirmed or changed.
+    hypnogram that records which epochs were confirmed or changed. For many nights, use `review_study`.
 
     Parameters
     ----------
@@ -63,13 +66,15 @@ def review(
     eog : str or sequence of str, optional
         The EOG to show, and to stage on if the model takes it. By default up to two are shown.
     emg : str or sequence of str, optional
-        Likewise the chin EMG. By default one is shown.
+        The chin EMG to show, and to stage on if the model takes it. By default one is shown.
     unit : str, optional
         The signals' true unit ("V", "mV", "uV" or "nV"), whatever the file says.
     lights_off : float, str, datetime.time or datetime.datetime, optional
         Where time in bed begins: seconds from the start, or a clock time such as "23:15".
     lights_on : float, str, datetime.time or datetime.datetime, optional
-        Where it ends.
+        Where time in bed ends.
+    stage_all : bool
+        When staging, also stage the epochs that fail the quality checks.
 
     Returns
     -------
@@ -89,43 +94,44 @@ def review(
     if isinstance(hypnogram, str | Path) and Path(hypnogram).suffix.lower() in (".html", ".htm"):
         raise SleepzooError(f"{hypnogram} is given as the hypnogram. To name the page, use -o, or output= in Python.")
     protect(target, [recording, hypnogram, reference])
-    opened, wanted = open_recording(recording), wanted_channels(eeg, eog, emg)
+    options = ReadingOptions(
+        eeg=eeg, eog=eog, emg=emg, unit=unit, lights_off=lights_off, lights_on=lights_on, stage_all=stage_all
+    )
+    opened = open_recording(recording)
     scoring, other = (None if each is None else read_scoring(each, coding, opened) for each in (hypnogram, reference))
     # A model stages on the reference's own epochs, so that the two can be compared.
     onset = next((each.onset for each in (scoring, other) if each is not None), 0.0)
-    loader = Loader(opened, unit, onset)
+    loader = Loader(opened, options, onset)
     # A misspelt channel, or a page that is too large, is refused before anything is read.
-    named = {kind: [find_lead(opened, kind, name) for name in names] for kind, names in wanted.items()}
+    named = {kind: [find_lead(opened, kind, name) for name in names] for kind, names in options.channels.items()}
     _check_size(opened, likely_montage(opened, named))
     if scoring is None:
-        scoring = _stage(loader, model, wanted)
-    night = scored_night(loader, scoring, other, wanted["eeg"][0] if "eeg" in wanted else None, (lights_off, lights_on))
-    leads = choose_montage(opened, named, night.signal.lead, onset)
-    traces = [read_trace(opened, lead, onset, unit) for lead in leads]
-    return write_output(target, render_review_page(night, traces))
+        scoring = _stage(loader, model)
+    # The page needs the lights that apply if a person removes their own.
+    unreviewed = replace(scoring, provenance=scoring.provenance | {"reviewed_lights": None})
+    given = loader.lights if hypnogram is None and loader.lights else (lights_off, lights_on)
+    night = scored_night(loader, unreviewed, other, next(iter(options.channels.get("eeg", ())), None), given)
+    traces = [read_trace(lead, scoring, unit) for lead in choose_montage(opened, named, night.signal.lead, onset)]
+    return write_output(target, offline_page(replace(night, hypnogram=scoring), traces))
 
 
-def _stage(loader: Loader, model: Models, wanted: Mapping[str, Sequence[str]]) -> Hypnogram:
-    """Stage as `stage` would. But EOG and EMG are also named to be seen, so more than a model takes is no mistake."""
-    models = load_all(model)
-    offered = {kind: names if kind == "eeg" else _taken(models, kind, names) for kind, names in wanted.items()}
-    return stage_with(loader, models, {kind: names for kind, names in offered.items() if names})
+def page_bytes(recording: Recording, leads: Sequence[Lead]) -> float:
+    # Base64 takes four characters for three bytes.
+    return recording.seconds * sum(packed_second(display_rate(lead)).itemsize for lead in leads) * 4 / 3
 
 
-def _taken(models: Sequence[Model], kind: str, names: Sequence[str]) -> Sequence[str]:
-    """As many of the names as every model that reads this kind has room for."""
-    room = []
-    for inputs in (member.config.inputs for member in members_of(models)):
-        places = sum(split_input(spec)[0] == kind for spec in inputs.channels)
-        if inputs.any_channels or places:
-            room.append(len(names) if inputs.any_channels or inputs.optional_channels else places)
-    return names[: min(room, default=0)]
+def _stage(loader: Loader, model: Models) -> Hypnogram:
+    """Stage as `stage` does. EOG and EMG that the models have no input for are only shown, and are no error."""
+    models, taken = load_all(model), {}
+    for kind in ("eog", "emg"):
+        names = loader.options.channels.get(kind, [])
+        rooms = (network.channels.room_for(kind) for network in members_of(models))
+        taken[kind] = names[: min((room or len(names) for room in rooms if room != 0), default=0)]
+    return stage_recording(loader.with_channels(**taken), models)
 
 
 def _check_size(recording: Recording, leads: Sequence[Lead]) -> None:
-    # Base64 takes four characters for three bytes.
-    size = recording.seconds * sum(packed_second(display_rate(lead)).itemsize for lead in leads) * 4 / 3
-    if size > MAX_PAGE_BYTES:
+    if (size := page_bytes(recording, leads)) > MAX_PAGE_BYTES:
         raise SleepzooError(
             f"{recording.seconds / 3600:.0f} hours of {len(leads)} channels would make a page of {size / 1e6:,.0f} MB; "
             f"the limit is {MAX_PAGE_BYTES / 1e6:.0f}. Name fewer with --eeg and --eog, or split it into nights."

@@ -1,16 +1,18 @@
-"""A channel as a scorer sees it: filtered as the AASM advises, and packed small enough for a page."""
+"""Preparing a channel for display: filtering it as the AASM advises, and packing it small enough for a page."""
 
-from dataclasses import dataclass
+import base64
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sleepzoo.domain.recording import Recording
+from sleepzoo.domain.hypnogram import Hypnogram
+from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.io.channel_labels import microvolts_per
 from sleepzoo.signals.channels import MIN_RATE, Lead
-from sleepzoo.signals.loading import BEYOND_DOUBT, PLAUSIBLE_RANGE, USUAL_RANGE, Loader
+from sleepzoo.signals.lead_reader import BEYOND_DOUBT, PLAUSIBLE_RANGE, USUAL_RANGE, read_lead
 
 # Samples a second. A screen has 40 to 80 pixels for each second, and eight hours of six channels must fit in 25 MB.
-RATES = {"eeg": 100, "eog": 64, "emg": 128}
+RATES = {"eeg": 100, "eog": 64, "emg": 128, "other": 100}
 # The AASM's display filters, in Hz. A low rate lowers the upper one.
 BANDS = {"eeg": (0.3, 35.0), "eog": (0.3, 35.0), "emg": (10.0, 100.0)}
 MAINS_HERTZ = (50, 60)
@@ -30,30 +32,38 @@ class Trace:
     filters: str
     packed: bytes
 
+    @property
+    def base64(self) -> str:
+        return base64.b64encode(self.packed).decode()
+
 
 def display_rate(lead: Lead) -> int:
-    return min(RATES[lead.kind], round(lead.signal.rate))
+    return min(RATES[lead.kind], max(round(lead.signal.rate), 1))
 
 
 def packed_second(rate: int) -> np.dtype:
-    """A sample is `middle + step * level`. review_page/traces.js unpacks it.
+    """Describe one packed second, in which a sample is `middle + step * level`. review_page/channels.js unpacks it.
 
     Each second has its own scale, so one byte a sample keeps both a quiet second and an artefact to 0.2% of its range.
     """
     return np.dtype([("middle", "<f4"), ("step", "<f4"), ("levels", "i1", (rate,))])
 
 
-def read_trace(recording: Recording, lead: Lead, onset: float, unit: str | None) -> Trace:
+def read_trace(lead: Lead, hypnogram: Hypnogram, unit: str | None) -> Trace:
+    """Read a lead on the hypnogram's epochs."""
     rate = display_rate(lead)
-    # For a model, the loader fills an epoch's lost seconds with its sound ones. A person must see what was recorded,
-    # and a lead of the kind "other" is neither mended nor scaled.
-    waveform = Loader(recording, onset=onset).load(Lead("other", lead.signal, lead.reference), rate).waveform
+    # A lead that is read for a model is repaired and scaled. A person must see what was recorded, so use "other".
+    waveform = read_lead(replace(lead, kind="other"), rate, hypnogram.onset, len(hypnogram)).waveform
+    if lead.kind == "other":
+        # A breath, or a fall in oxygen, takes many seconds. So the range of an epoch sets the scale.
+        scale = USUAL_RANGE["eeg"] / (_usual_range(waveform, EPOCH_SECONDS * rate) or 1)
+        return Trace(lead, rate, False, "unfiltered", _pack((waveform - np.median(waveform)) * scale, rate))
     stated = microvolts_per(unit or lead.signal.unit)
     if lead.signal.rate < MIN_RATE:
-        # An envelope is a slow level, so it is drawn about its usual one and not filtered.
+        # An envelope is a slow level, so it is drawn around its median and not filtered.
         level = float(np.median(waveform))
         samples = (waveform - level) * (USUAL_RANGE["emg"] / 2 / (abs(level) or 1))
-        return Trace(lead, rate, False, "an envelope, about its usual level", _pack(samples, rate))
+        return Trace(lead, rate, False, "an envelope, unfiltered", _pack(samples, rate))
     usual, (low, high) = _usual_range(waveform, rate), PLAUSIBLE_RANGE[lead.kind]
     believable = stated and (unit or usual == 0 or low / BEYOND_DOUBT <= usual * stated <= high * BEYOND_DOUBT)
     samples, filters = _filtered(waveform, lead.kind, rate)
@@ -61,9 +71,9 @@ def read_trace(recording: Recording, lead: Lead, onset: float, unit: str | None)
     return Trace(lead, rate, bool(believable), filters, _pack(samples, rate))
 
 
-def _usual_range(waveform: np.ndarray, rate: int) -> float:
-    """The median range of a second, leaving out those in which the lead is dead."""
-    ranges = np.ptp(waveform.reshape(-1, rate), axis=1)
+def _usual_range(waveform: np.ndarray, length: int) -> float:
+    """Find the median range of pieces of `length` samples, leaving out those in which the lead is flat."""
+    ranges = np.ptp(waveform.reshape(-1, length), axis=1)
     moving = ranges[ranges > 1e-3 * np.percentile(ranges, 95)]
     return float(np.median(moving)) if len(moving) else 0.0
 

@@ -13,11 +13,9 @@ from sleepzoo.domain.recording import Recording, Signal
 from sleepzoo.reports.traces import packed_second
 from support import ROOT, channel, cli, eeg, write_edf, write_night
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
-
 
 def contents(page):
-    """The night's data, and each channel's samples."""
+    """Read the night's data, and each channel's samples."""
     text = Path(page).read_text("utf-8")
     night, samples = json.loads(re.search(r'id="night-data">(.*?)</script>', text)[1]), {}
     for each, packed in zip(night["channels"], re.findall(r'class="signal">(.*?)</script>', text), strict=True):
@@ -49,6 +47,7 @@ def test_with_no_hypnogram_it_stages_on_the_references_epochs(tmp_path):
     assert list(samples) == ["x", "y", "C4-M1"]
 
 
+@pytest.mark.filterwarnings("ignore:The recording is too short for seqsleepnet")
 def test_a_model_reads_the_named_eog_that_it_has_room_for(tmp_path, pulled):
     write_edf(tmp_path / "a.edf", [channel(label, eeg(24, seed=at)) for at, label in enumerate(["C4-M1", "x", "y"])])
     for name, staged_on in {"seqsleepnet-mass-eeg-eog": ["x"], "robustsleepnet": ["x", "y"]}.items():
@@ -57,7 +56,7 @@ def test_a_model_reads_the_named_eog_that_it_has_room_for(tmp_path, pulled):
         np.testing.assert_allclose(night["probabilities"], expected, atol=1e-3)
 
 
-def test_the_montage_is_a_scorers(tmp_path):
+def test_the_montage_is_the_one_a_scorer_expects(tmp_path):
     labels = ["Chin1-Chin2", "O1-M2", "O2-M1", "ECG", "C3-M2", "C4-M1", "F3-M2", "F4-M1", "E2-M1", "E1-M2", "Leg EMG"]
     channels = [channel(label, eeg(4, seed=at) * (label != "F4-M1")) for at, label in enumerate(labels)]
     assert list(reviewed(tmp_path, channels)[1]) == ["E1-M2", "E2-M1", "F3-M2", "C4-M1", "O2-M1", "Chin1-Chin2"]
@@ -66,7 +65,7 @@ def test_the_montage_is_a_scorers(tmp_path):
 
 
 def test_the_staged_channel_is_shown(tmp_path):
-    write_edf(tmp_path / "a.edf", [channel(label, eeg(4, seed=at)) for at, label in enumerate(["C4-M1", "C3-M2"])])
+    write_edf(tmp_path / "a.edf", [channel(label, eeg(30, seed=at)) for at, label in enumerate(["C4-M1", "C3-M2"])])
     page = sleepzoo.review("a.edf", sleepzoo.stage("a.edf", eeg="C3-M2"), "a.html")
     assert list(contents(page)[1]) == ["C3-M2"]
 
@@ -98,7 +97,7 @@ def test_there_is_a_scale_only_where_the_unit_is_known(tmp_path, stated, given, 
     assert np.median(np.ptp(samples["C4-M1"].reshape(-1, 100), axis=1)) == pytest.approx(expected, rel=0.15)
 
 
-def test_lost_seconds_are_shown_as_recorded_and_not_mended(tmp_path):
+def test_lost_seconds_are_shown_as_recorded_and_not_repaired(tmp_path):
     signal = eeg(4)
     signal[4000:5000] = 0
     night, samples = reviewed(tmp_path, [channel("C4-M1", signal)])
@@ -119,11 +118,11 @@ def test_the_page_holds_no_name_and_no_date(tmp_path):
 def test_eight_hours_of_three_channels_fit_in_25_megabytes(tmp_path):
     """Every second takes the same room whatever it holds, so two short pages give the size of a long one."""
     sizes = []
-    for epochs in (10, 30):
+    for epochs in (30, 50):
         signal = eeg(epochs, 256)
         write_edf(tmp_path / "a.edf", [channel(label, signal, 256) for label in ("C4-M1", "E1-M2", "Chin")])
-        sizes.append(sleepzoo.review("a.edf", output="a.html").stat().st_size)
-    assert 5e6 < sizes[0] + (sizes[1] - sizes[0]) * 950 / 20 < 25e6
+        sizes.append(sleepzoo.review("a.edf", sleepzoo.stage("a.edf"), "a.html").stat().st_size)
+    assert 5e6 < sizes[0] + (sizes[1] - sizes[0]) * 930 / 20 < 25e6
 
 
 def test_a_page_too_large_to_open_is_refused_before_anything_is_read():
@@ -139,12 +138,13 @@ def test_a_page_too_large_to_open_is_refused_before_anything_is_read():
         ("-o page.pdf", "must end in .html"),
         ("page.html", "use -o"),
         ("a.hypnogram.csv -m sam", "either a hypnogram to review or a model"),
+        ("--port 8000", "'--port' is for a study's folder, and a.edf is not a folder"),
         ("--emg Chin", "no channel 'Chin'"),
         ("short.txt", "same night"),
         ("a.hypnogram.csv --lights-off 23:30", "No epoch lies between"),
     ],
 )
-def test_a_slip_gets_one_message_and_no_page(tmp_path, line, words):
+def test_a_mistake_gets_one_message_and_no_page(tmp_path, line, words):
     write_night(tmp_path / "a.edf", 4)
     (tmp_path / "short.txt").write_text("W\nN1\n")
     assert words in cli("review", "a.edf", *line.split(), fails=True).stderr
@@ -159,7 +159,8 @@ def test_a_users_page_of_that_name_is_kept(tmp_path):
     assert [path.read_text() for path in tmp_path.glob("*.kept-*")] == ["mine"]
 
 
-def test_the_walk_from_an_edf_to_a_table_runs_as_written(tmp_path):
+@pytest.mark.filterwarnings("ignore:.* latency is .* rests on")
+def test_the_notebook_tutorial_runs_as_written(tmp_path):
     pandas = pytest.importorskip("pandas")
     pytest.importorskip("yasa")
     from matplotlib import pyplot

@@ -1,43 +1,44 @@
-"""The review page, used in real Chromium."""
+"""The offline review page, used in real Chromium."""
 
+import json
 import os
 import re
 from dataclasses import replace
 from io import BytesIO
+from itertools import groupby
 
 import numpy as np
 import pytest
-from chromium import chromium, find_chromium
 from PIL import Image
 
 import sleepzoo
 from sleepzoo.domain.hypnogram import doubtful, labels_of, model_labelled
-from sleepzoo.domain.statistics import time_in_bed
-from sleepzoo.reports.summary import TITLES, shown
+from sleepzoo.domain.lights import Lights
+from sleepzoo.domain.statistics import statistics_of
 from support import channel, cli, cycling_stages, eeg, write_edf
-
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
+from support.browser import (
+    assert_statistics_match_python,
+    chromium_or_skip,
+    edits_in,
+    epochs_after,
+    press,
+    watched_profile,
+)
 
 EPOCHS, DOUBTFUL, UNSCORED = 40, [3, 4, 21], 30
 
 
 @pytest.fixture(scope="module")
 def browser():
-    pytest.importorskip("playwright")
-    if find_chromium() is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium on PATH")
-    with chromium() as started:
+    with chromium_or_skip() as started:
         yield started
 
 
 @pytest.fixture
 def open_page(browser):
-    """Opens a file in a new tab of one browser profile. No tab may raise an error or ask for anything else."""
-    problems, opened = [], set()
-    with browser.new_context(viewport={"width": 1280, "height": 680}) as context:
-        context.on("weberror", lambda error: problems.append(error.error))
-        context.on("console", lambda message: message.type == "error" and problems.append(message.text))
-        context.on("request", lambda request: request.url in opened or problems.append(request.url))
+    """Open a file in a new tab of one browser profile."""
+    opened = set()
+    with watched_profile(browser, opened.__contains__) as context:
 
         def open_page(path, before=None):
             page = context.new_page()
@@ -48,27 +49,17 @@ def open_page(browser):
             return page
 
         yield open_page
-    assert problems == []
 
 
 @pytest.fixture
 def staged(tmp_path):
-    """Writes a.edf, and gives a model's scoring of it: six epochs each of W, N1, N2, N3, REM, W, then N1."""
+    """Write a.edf, and return a model's scoring of it: six epochs each of W, N1, N2, N3, REM, W, then N1."""
     write_edf(tmp_path / "a.edf", [channel("C4-M1", eeg(EPOCHS)), channel("E1-M2", eeg(EPOCHS, seed=1))])
     codes = cycling_stages(EPOCHS)
     probabilities = 0.02 + 0.9 * np.eye(5)[codes]
     probabilities[DOUBTFUL] = 0.1 + 0.5 * np.eye(5)[codes[DOUBTFUL]]
     codes[UNSCORED], probabilities[UNSCORED] = -1, np.nan
     return sleepzoo.Hypnogram(labels_of(codes), probabilities, provenance={"models": [{"name": "a-model"}]})
-
-
-def press(page, keys):
-    for key in keys.split():
-        page.keyboard.press(key)
-
-
-def epochs_after(page, keys):
-    return [press(page, key) or int(page.input_value("#epoch")) for key in keys.split()]
 
 
 def saved(page):
@@ -78,22 +69,11 @@ def saved(page):
     return sleepzoo.read_hypnogram(download.value.suggested_filename)
 
 
-def edits_in(hypnogram):
-    return {epoch: (hypnogram[epoch], mark) for epoch, mark in enumerate(hypnogram.review or ()) if mark}
-
-
-def assert_statistics_are_pythons(page, hypnogram, *lights):
-    expected = sleepzoo.sleep_statistics(hypnogram, *lights)
-    assert [page.inner_text(f"#{name}") for name in TITLES] == [shown(name, expected[name]) for name in TITLES]
-    for name in (*sleepzoo.STAGES, "unscored"):
-        assert page.inner_text(f"#{name}_min").startswith(shown("_min", expected[f"{name}_min"]))
-
-
 def test_a_night_is_corrected_closed_reopened_saved_and_read_back(open_page, staged):
     lights = {"lights_off": "23:01", "lights_on": 1110}
     path = sleepzoo.review("a.edf", staged, "a b.review.html", **lights)
     page = open_page(path)
-    assert_statistics_are_pythons(page, staged, 60, 1110)
+    assert_statistics_match_python(page, staged, 60, 1110)
     assert (page.inner_text("#doubtful"), page.inner_text("#unscored")) == ("3", "1")
     press(page, "n r Enter u 2 x w z")
     assert (page.inner_text("#doubtful"), page.inner_text("#unscored")) == ("1", "0")
@@ -114,7 +94,7 @@ def test_a_night_is_corrected_closed_reopened_saved_and_read_back(open_page, sta
     np.testing.assert_allclose(corrected.probabilities, staged.probabilities, atol=1e-6)
     assert np.flatnonzero(~model_labelled(corrected)).tolist() == [3, 4, 30, 31]
     assert np.flatnonzero(doubtful(corrected)).tolist() == [21]
-    assert_statistics_are_pythons(page, corrected, 60, 1110)
+    assert_statistics_match_python(page, corrected, 60, 1110)
     assert page.inner_text("#saved") == "All edits saved"
 
     # Undo reaches back past the closing and the saving.
@@ -131,15 +111,18 @@ def test_the_other_commands_read_the_saved_file(open_page, staged, request):
     assert edits_in(sleepzoo.read_hypnogram("converted.json")) == {3: ("N2", "changed"), 4: ("W", "confirmed")}
     page_text = sleepzoo.report("a.edf", "a.reviewed.csv", "report.html").read_text("utf-8")
     assert "37 model-labelled, 1 confirmed and 1 changed by a person" in page_text
-    assert np.sum(sleepzoo.evaluate("a.edf")["confusion"], 1).tolist() == [10, 10, 7, 6, 6]
+    with pytest.warns(sleepzoo.SleepzooWarning, match="model-labelled"):
+        assert np.sum(sleepzoo.evaluate("a.edf")["confusion"], 1).tolist() == [10, 10, 7, 6, 6]
 
-    second_sitting = open_page(sleepzoo.review("a.edf", "a.reviewed.csv", "again.html"))
-    assert (second_sitting.inner_text("#doubtful"), second_sitting.inner_text("#changed")) == ("1", "1 of 40")
-    press(second_sitting, "Shift+N Shift+N")
-    assert edits_in(saved(second_sitting)) == edits_in(corrected)
+    later = open_page(sleepzoo.review("a.edf", "a.reviewed.csv", "again.html"))
+    assert (later.inner_text("#doubtful"), later.inner_text("#changed")) == ("1", "1 of 40")
+    press(later, "Shift+N Shift+N")
+    assert edits_in(saved(later)) == edits_in(corrected)
 
     pytest.importorskip("torch")
-    adapted = sleepzoo.personalize(request.getfixturevalue("tiny"), "a.edf", "a.reviewed.csv", "mine", steps=2)
+    tiny = request.getfixturevalue("tiny")
+    with pytest.warns(sleepzoo.SleepzooWarning, match="On the 2 that a person has checked"):
+        adapted = sleepzoo.personalize(tiny, "a.edf", "a.reviewed.csv", "mine", steps=2)
     assert len(sleepzoo.stage("a.edf", adapted)) == EPOCHS
 
 
@@ -207,7 +190,121 @@ def test_keys_and_clicks_move_through_the_night(open_page, staged):
     assert page.evaluate("[document.body.scrollWidth, document.body.scrollHeight]") == [1280, 680]
 
 
-def test_a_held_key_or_a_browsers_shortcut_scores_nothing_unseen(open_page, staged):
+@pytest.mark.parametrize("keys", ["n", "n c", "n 2", "n c c"])
+def test_the_next_doubtful_key_visits_every_one_once_and_a_doubtful_latency_first(open_page, staged, keys):
+    """The first epoch is doubtful, some are neighbours, and a single REM epoch decides the REM latency."""
+    codes, unsure = np.array([0] * 4 + [2] * 10 + [4] + [2] * 15 + [4] * 10), [0, 1, 2, 9, 10, 14, 20, 21, 22, 39]
+    probabilities = 0.02 + 0.9 * np.eye(5)[codes]
+    probabilities[unsure] = 0.1 + 0.5 * np.eye(5)[codes[unsure]]
+    page = open_page(sleepzoo.review("a.edf", sleepzoo.Hypnogram(labels_of(codes), probabilities), "a.html"))
+    assert page.inner_text("#notices").count("REM latency is 5 min") == 1
+    visited = []
+    while len(set(visited) & set(unsure)) < len(unsure):
+        visited += epochs_after(page, keys)[: max(len(keys.split()) - 1, 1)]
+        assert len(visited) < 20
+    # Someone who scores on from an epoch continues from there, and comes round to the night's start later.
+    rest = [20, 21, 22, 39, 0, 1, 2, 9, 10] if keys == "n c c" else [0, 1, 2, 9, 10, 20, 21, 22, 39]
+    assert [epoch for epoch, _ in groupby(visited) if epoch in unsure][:10] == [14, *rest]
+    assert ("REM latency" in page.text_content("#notices")) == (keys == "n")
+
+
+def test_a_range_is_scored_confirmed_cancelled_and_undone_as_one_edit(open_page, staged):
+    page = open_page(sleepzoo.review("a.edf", staged, "a.html"))
+    press(page, "Shift+ArrowRight m " + "ArrowLeft " * 6)
+    assert page.inner_text("#verdict").startswith("Epochs 4–10 selected")
+    assert epochs_after(page, "1") == [11]
+    as_n1 = {epoch: ("N1", "changed" if epoch < 6 else "confirmed") for epoch in range(4, 11)}
+    assert edits_in(saved(page)) == as_n1
+
+    page.click("#neighbours button:nth-child(7)", modifiers=["Shift"])
+    press(page, "Enter m End Escape x")
+    others = {11: ("N1", "confirmed"), 12: ("N2", "confirmed"), 39: ("?", "changed")}
+    assert edits_in(saved(page)) == as_n1 | others
+    press(page, "z z")
+    assert edits_in(saved(page)) == as_n1
+
+
+def test_lights_are_set_saved_read_back_and_removed(open_page, staged):
+    page = open_page(sleepzoo.review("a.edf", staged, "a.review.html", lights_off=30, lights_on=1170))
+    press(page, "ArrowRight ArrowRight ArrowRight [ Home ]")
+    assert "no epoch would lie between" in page.inner_text("#message")
+    assert_statistics_match_python(page, staged, 90, 1170)
+    press(page, "End Shift+ArrowLeft")
+    page.click("#lights-on")
+    assert [page.text_content(f"#{light}-at") for light in ("off", "on")] == ["23:01:30", "23:15:00"]
+    corrected = saved(page)
+    assert sleepzoo.sleep_statistics(corrected) == sleepzoo.sleep_statistics(staged, 90, 900)
+    assert_statistics_match_python(page, corrected)
+
+    later = open_page(sleepzoo.review("a.edf", "a.reviewed.csv", "later.html", lights_on=1170))
+    assert_statistics_match_python(later, corrected)
+    press(later, "End Shift+ArrowLeft ]")
+    assert_statistics_match_python(later, staged, 90, 1170)
+    assert saved(later).provenance["reviewed_lights"] == [90, None]
+
+
+@pytest.mark.parametrize("new_edit", ["2", "Enter", "m ArrowRight r", "["])
+def test_a_new_edit_of_any_kind_leaves_nothing_to_redo(open_page, staged, new_edit):
+    path = sleepzoo.review("a.edf", staged, "a.html")
+    page = open_page(path)
+    press(page, f"3 3 z z Shift+ArrowRight {new_edit}")
+    assert page.is_disabled("#redo")
+    page.reload()
+    press(page, "Shift+Z")
+    assert page.inner_text("#message") == "There is nothing to redo."
+    assert saved(page)[:2].stages == ("W", "W")
+
+
+def test_any_sequence_of_edits_undos_and_redos_matches_a_list_of_snapshots(open_page, staged):
+    page = open_page(sleepzoo.review("a.edf", staged, "a.html"))
+    steps = np.random.default_rng(0).integers([0, 0, 1, -1], [4, 6, 4, 5], (300, 4)).tolist()
+    snapshots, at, expected = [staged], 0, []
+    for action, first, count, stage in steps:
+        if action < 2:
+            at = min(max(at + (-1, 1)[action], 0), len(snapshots) - 1)
+        else:
+            stages = list(snapshots[at].stages)
+            stages[first : first + count] = labels_of(np.full(count, stage))
+            touched = sorted({*edits_in(snapshots[at]), *range(first, first + count)})
+            edited = staged.with_stages(touched, [stages[epoch] for epoch in touched])
+            if edits_in(edited) != edits_in(snapshots[at]):
+                snapshots, at = [*snapshots[: at + 1], edited], at + 1
+        expected.append([snapshots[at].codes.tolist(), list(snapshots[at].review or [""] * EPOCHS)])
+    play = """steps => JSON.stringify(steps.map(([action, first, count, stage]) => {
+        if (action < 2) undo(action === 1);
+        else { goTo(first); toggleRange(); goTo(first + count - 1); setStage(stage); }
+        return [scoring.stages, scoring.marks];
+    }))"""
+    assert json.loads(page.evaluate(play, steps)) == expected
+
+
+def test_edits_that_a_page_of_version_0_2_stored_are_still_found(open_page, staged):
+    page = open_page(sleepzoo.review("a.edf", staged, "a.html"))
+    stored = '{"edits":[[3,4],[4,0]],"undone":[[5,1]],"savedEdits":"[]"}'
+    page.evaluate("stored => localStorage.setItem(`${NIGHT.key}-edits`, stored)", stored)
+    page.reload()
+    press(page, "Shift+Z")
+    assert edits_in(saved(page)) == {3: ("REM", "changed"), 4: ("W", "confirmed"), 5: ("N1", "changed")}
+
+
+def test_the_name_shows_and_the_overview_and_channels_can_be_hidden(open_page, staged):
+    page = open_page(sleepzoo.review("a.edf", staged, "José 1.review.html"))
+    assert (page.inner_text("h1"), page.title()) == ("José 1", "José 1 · Sleep review")
+    height = page.locator("#traces").bounding_box()["height"]
+    press(page, "o v")
+    page.get_by_label("E1-M2").uncheck()
+    assert page.get_by_label("C4-M1").is_disabled()
+    page.reload()
+    assert page.evaluate("traceLayout().channels.map(({name}) => name)") == ["C4-M1"]
+    assert page.locator("#traces").bounding_box()["height"] > height + 150
+    assert not page.is_visible("#overview")
+    page.click("#show-overview")
+    page.click("#show-more")
+    assert page.is_visible("#n3_latency_min")
+    assert page.evaluate("[document.body.scrollWidth, document.body.scrollHeight]") == [1280, 680]
+
+
+def test_a_held_key_or_a_browser_shortcut_scores_no_unseen_epoch(open_page, staged):
     page = open_page(sleepzoo.review("a.edf", staged, "a.html"))
     for _ in range(4):
         page.keyboard.down("2")
@@ -230,19 +327,20 @@ def test_it_steps_through_the_disagreements(open_page, staged):
     ]
 
 
-def test_the_statistics_are_pythons_for_any_scoring(open_page, staged):
+def test_the_statistics_match_python_for_any_scoring(open_page, staged):
     page, random, cases = open_page(sleepzoo.review("a.edf", staged, "a.html")), np.random.default_rng(0), []
     for _ in range(400):
         codes = random.choice(random.integers(-1, 5, 4), random.integers(1, 20))
+        codes = codes.repeat(random.integers(1, 8, len(codes)))
         first = int(random.integers(len(codes)))
         ends = [end if random.random() < 0.4 else None for end in (first, int(random.integers(first, len(codes))) + 1)]
-        hypnogram, lights = sleepzoo.Hypnogram(labels_of(codes)), [end and 30 * end for end in ends]
         try:
-            time_in_bed(hypnogram, *lights)
+            first, stop = Lights(*(end and 30 * end for end in ends)).epochs(sleepzoo.Hypnogram(labels_of(codes)))
         except sleepzoo.SleepzooError:
             continue
-        cases.append((codes.tolist(), ends, sleepzoo.sleep_statistics(hypnogram, *lights)))
+        cases.append((codes.tolist(), ends, statistics_of(codes[first:stop])))
     assert len(cases) > 300
+    assert len({expected["persistent_sleep_latency_min"] for *_, expected in cases}) > 10
     computed = page.evaluate("cases => cases.map(([stages, lights]) => sleepStatistics(stages, lights))", cases)
     assert computed == [pytest.approx(expected) for *_, expected in cases]
 

@@ -27,14 +27,34 @@ function clockOf(epoch) {
   return `${NIGHT.hasClock ? two(hours % 24) : hours}:${two(Math.floor(seconds / 60) % 60)}:${two(seconds % 60)}`;
 }
 
-/** A new element. Its children are elements or text, so a label from a file can never become markup. */
+/** Read what the browser keeps under a key, or null. A browser may be set to keep nothing. */
+function readStored(key) {
+  try {
+    return JSON.parse(localStorage.getItem(key));
+  } catch {
+    return null;
+  }
+}
+
+/** Store a value, or remove it if it is null. Return whether the browser allowed it. */
+function writeStored(key, value) {
+  try {
+    if (value === null) localStorage.removeItem(key);
+    else localStorage.setItem(key, JSON.stringify(value));
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Make an element. Its children are elements or text, so a label from a file can never become markup. */
 function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
   made.append(...children);
   return made;
 }
 
-/** Clear a canvas and match it to the screen's pixels. Gives its pen and its size in CSS pixels. */
+/** Clear a canvas and match it to the screen's pixels. Return its pen and its size in CSS pixels. */
 function prepareCanvas(canvas) {
   const { clientWidth: width, clientHeight: height } = canvas;
   canvas.width = Math.round(width * devicePixelRatio);

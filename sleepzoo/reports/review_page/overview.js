@@ -10,6 +10,7 @@ function overviewEpochAt(x) {
 }
 
 function drawOverview() {
+  if (settings.folded) return;
   const { pen, width, height } = prepareCanvas(byId("overview"));
   const { left, right, marks, gap, axis } = OVERVIEW;
   const x = (epoch) => left + ((width - left - right) * epoch) / EPOCHS;
@@ -102,9 +103,17 @@ function drawOverview() {
   fillWhere((epoch) => statusOf(epoch) === "to-check", DOUBT, 1, marks - 1);
 
   // What lies outside the lights is not counted in the statistics, and is drawn fainter.
-  const [lightsOff, lightsOn] = NIGHT.lights;
+  const [lightsOff, lightsOn] = lightsAsEpochs();
   const outOfBed = (epoch) => epoch < (lightsOff ?? 0) || epoch >= (lightsOn ?? EPOCHS);
   fillWhere(outOfBed, "rgb(255 255 255 / 60%)", marks + gap, bottom - marks - gap);
+  for (const light of [lightsOff, lightsOn]) {
+    if (light !== null) fillBox(pen, "#e69f00", x(light) - 1, marks + gap, 2, bottom - marks - gap);
+  }
+
+  if (view.rangeFrom !== null) {
+    const range = selectedEpochs();
+    fillBox(pen, "rgb(0 114 178 / 30%)", x(range[0]), 0, x(range.length) - left, bottom);
+  }
 
   for (const [share, time] of NIGHT.ticks) {
     fillBox(pen, SOFT, x(share * EPOCHS) - 0.5, bottom, 1, 3);

@@ -4,15 +4,20 @@
 const STAGE_KEYS = new Map([[W, "W"], [N1, "1"], [N2, "2"], [N3, "3"], [REM, "R"], [UNSCORED, "X"]]);
 // On each side of the epoch that is shown.
 const NEIGHBOURS = 5;
-const STATISTICS_AT_FIRST = sleepStatistics(NIGHT.stages, NIGHT.lights);
+// The statistics after these are shown on request, to keep the overview low.
+const MAIN_STATISTICS = 8;
+const STATISTICS_AT_FIRST = sleepStatistics(NIGHT.stages, lightsAsEpochs(scoring.original));
 
 const stageButtons = new Map();
 const neighbourButtons = new Map();
+const hiddenNotices = new Set();
 
 /** Make the parts that depend on the night, but not on the edits. */
 function buildPanels() {
-  byId("notices").append(...NIGHT.notices.map((text) => element("p", { className: "notice" }, text)));
-  byId("warnings").hidden = NIGHT.notices.length === 0;
+  if (store.name) {
+    byId("name").textContent = byId("name").title = store.name;
+    document.title = `${store.name} · Sleep review`;
+  }
   byId("night").classList.toggle("with-reference", NIGHT.reference !== null);
   byId("epoch").max = EPOCHS - 1;
 
@@ -33,19 +38,30 @@ function buildPanels() {
   byId("threshold").append(...[...thresholds].map((value) => element("option", { value }, percent(value))));
   byId("threshold-label").hidden = byId("next-doubtful").hidden = NIGHT.probabilities === null;
   byId("next-disagreeing").hidden = NIGHT.reference === null;
-
-  for (const { name, filters, calibrated } of NIGHT.channels) {
-    const unit = calibrated ? "" : ". Its unit is unknown, so it is scaled to a usual size";
-    byId("channels").append(element("li", {}, `${name}: ${filters}${unit}.`));
-  }
 }
 
 function showPanels() {
+  showNotices();
   showStatistics();
   showTools();
   showVerdict();
   showNeighbours();
   showSaved();
+}
+
+/** The warnings about the night. One about a latency goes once the epochs that it rests on are checked. */
+function currentNotices() {
+  const latencies = NIGHT.doubtfulLatencies.filter(({ epochs }) => epochs.some((epoch) => !scoring.marks[epoch]));
+  const notices = [...latencies.map(({ message }) => `Warning: ${message}`), ...NIGHT.notices];
+  return notices.filter((text) => !hiddenNotices.has(text));
+}
+
+function showNotices() {
+  const notices = currentNotices();
+  byId("warnings").hidden = notices.length === 0;
+  // Replacing them for nothing would scroll a long list back to its top.
+  if (byId("notices").textContent === notices.join("")) return;
+  byId("notices").replaceChildren(...notices.map((text) => element("p", { className: "notice" }, text)));
 }
 
 function formatStatistic(name, value) {
@@ -55,7 +71,7 @@ function formatStatistic(name, value) {
 }
 
 function showStatistics() {
-  const now = sleepStatistics(scoring.stages, NIGHT.lights);
+  const now = sleepStatistics(scoring.stages, lightsAsEpochs());
   const row = (title, text, properties = {}) =>
     element("tr", {}, element("th", { scope: "row" }, title), element("td", properties, text));
 
@@ -68,6 +84,11 @@ function showStatistics() {
   const sleep = Object.entries(NIGHT.titles).map(([name, title]) =>
     statisticRow(title, name, (statistics) => formatStatistic(name, statistics[name])),
   );
+  const more = sleep.splice(MAIN_STATISTICS);
+  ["Lights off", "Lights on"].forEach((title, end) => {
+    const epoch = lightsAsEpochs()[end];
+    more.push(row(title, epoch === null ? "not set" : clockOf(epoch), { id: ["off-at", "on-at"][end] }));
+  });
   const stages = STAGES.map((label) =>
     statisticRow(label, `${label}_min`, (statistics) => {
       const share = statistics[`${label}_pct`] ?? null;
@@ -85,6 +106,9 @@ function showStatistics() {
   }
   byId("sleep").replaceChildren(...sleep);
   byId("stages").replaceChildren(...stages);
+  byId("more").replaceChildren(...more);
+  byId("more").hidden = !settings.moreStatistics;
+  byId("night").hidden = byId("show-more").hidden = settings.folded;
 }
 
 function showTools() {
@@ -100,21 +124,29 @@ function showTools() {
     const shown = probability === undefined ? "–" : `${Math.floor(100 * probability + 1e-6)}%`;
     button.querySelector("span").textContent = isModels ? shown : "";
   }
-  for (const [name, isWaiting] of Object.entries(QUEUES)) {
-    const waiting = scoring.stages.filter((_, each) => isWaiting(each)).length;
+  for (const name in QUEUES) {
+    const waiting = epochsIn(name).length;
     byId(name).textContent = waiting;
     byId(name).classList.toggle("done", waiting === 0);
   }
   byId("next-unscored").hidden = !NIGHT.stages.includes(UNSCORED);
   byId("undo").disabled = scoring.edits.length === 0;
   byId("redo").disabled = scoring.undone.length === 0;
-  byId("gain-of").textContent = `Gain of ${view.selected === null ? "all" : NIGHT.channels[view.selected].name}`;
-  byId("negative-up").checked = view.negativeUp;
-  byId("advance").value = view.advance;
-  byId("threshold").value = view.threshold;
+  byId("gain-of").textContent = `Gain of ${view.selected?.name ?? "all"}`;
+  const pressed = {
+    range: view.rangeFrom !== null,
+    "lights-off": scoring.pairs[LIGHTS][0] === lightHere(0),
+    "lights-on": scoring.pairs[LIGHTS][1] === lightHere(1),
+    "show-overview": !settings.folded,
+    "show-more": settings.moreStatistics,
+  };
+  for (const [id, isPressed] of Object.entries(pressed)) byId(id).setAttribute("aria-pressed", isPressed);
+  byId("negative-up").checked = settings.negativeUp;
+  byId("advance").value = settings.advance;
+  byId("threshold").value = settings.threshold;
 }
 
-/** Who gave this epoch its stage, and what speaks against it. */
+/** Say who gave this epoch its stage, and any reason to doubt it. */
 function showVerdict() {
   const { epoch } = view;
   const [stage, mark] = [scoring.stages[epoch], scoring.marks[epoch]];
@@ -130,25 +162,31 @@ function showVerdict() {
   if (NIGHT.reference) {
     parts.push(said(`reference ${labelOf(NIGHT.reference[epoch])}`, QUEUES.disagreeing(epoch) ? "to-check" : ""));
   }
+  if (!mark) parts.push(...latenciesRestingOn(epoch).map(({ title }) => said(`${title} rests on it`, "to-check")));
+  const [lightsOff, lightsOn] = lightsAsEpochs();
+  if (epoch < (lightsOff ?? 0) || epoch >= (lightsOn ?? EPOCHS)) parts.push(said("lights are on"));
   if (NIGHT.faults[epoch]) parts.push(said(NIGHT.faults[epoch], "to-check"));
+  if (view.rangeFrom !== null) parts.unshift(said(`${nameOf(selectedEpochs())} selected`, "in-range"));
   byId("verdict").replaceChildren(...parts.flatMap((part) => [" · ", part]).slice(1));
 }
 
 function showNeighbours() {
+  const range = view.rangeFrom === null ? [] : selectedEpochs();
   for (const [offset, button] of neighbourButtons) {
     const epoch = view.epoch + offset;
     button.disabled = epoch < 0 || epoch >= EPOCHS;
     if (button.disabled) continue;
     button.textContent = button.dataset.stage = labelOf(scoring.stages[epoch]);
     button.className = statusOf(epoch);
+    button.classList.toggle("in-range", range.includes(epoch));
     button.title = `Epoch ${epoch}`;
     button.style.setProperty("--colour", colourOf(scoring.stages[epoch]));
   }
 }
 
 function showSaved() {
-  const kept = scoring.stored ? "Edits kept here, not yet saved" : "Edits not yet saved";
-  byId("saved").textContent = scoring.unsaved ? kept : scoring.edits.length ? "All edits saved" : "";
-  byId("saved").classList.toggle("pending", scoring.unsaved);
-  byId("no-storage").hidden = scoring.stored;
+  byId("saved").textContent = store.status;
+  byId("saved").classList.toggle("pending", store.isPending);
+  byId("no-storage").textContent = store.problem;
+  byId("no-storage").hidden = !store.problem;
 }

@@ -2,6 +2,7 @@
 "use strict";
 
 const EPOCH_MINUTES = EPOCH_SECONDS / 60;
+const PERSISTENT_SLEEP_EPOCHS = 20;
 
 /** `lights` are the first epoch in bed and one past the last. Where one is null, the scored epochs set that end. */
 function sleepStatistics(stages, [lightsOff, lightsOn]) {
@@ -15,18 +16,26 @@ function sleepStatistics(stages, [lightsOff, lightsOn]) {
   const asleep = inBed.filter(isAsleep).length;
   const onset = inBed.findIndex(isAsleep);
   // From the first sleep to the last, so that the final awakening is not counted.
-  const sleepPeriod = asleep ? inBed.slice(onset, inBed.findLastIndex(isAsleep) + 1).filter(isScored) : [];
+  const sleepPeriod = asleep ? inBed.slice(onset, inBed.findLastIndex(isAsleep) + 1) : [];
+  const latencyOf = (stage) => (inBed.includes(stage) ? (inBed.indexOf(stage) - onset) * EPOCH_MINUTES : null);
+  const sleepAsText = inBed.map((stage) => (isAsleep(stage) ? "z" : " ")).join("");
+  const persistent = sleepAsText.indexOf("z".repeat(PERSISTENT_SLEEP_EPOCHS));
 
   const statistics = {
     time_in_bed_min: inBed.length * EPOCH_MINUTES,
     total_sleep_time_min: asleep * EPOCH_MINUTES,
     sleep_efficiency_pct: inBed.length ? (100 * asleep) / inBed.length : null,
     sleep_latency_min: asleep ? onset * EPOCH_MINUTES : null,
-    rem_latency_min: inBed.includes(REM) ? (inBed.indexOf(REM) - onset) * EPOCH_MINUTES : null,
+    rem_latency_min: latencyOf(REM),
     waso_min: asleep ? count(inBed.slice(onset), W) * EPOCH_MINUTES : null,
     unscored_min: count(inBed, UNSCORED) * EPOCH_MINUTES,
-    awakenings: countChanges(sleepPeriod, (before, after) => isAsleep(before) && after === W),
+    awakenings: countChanges(sleepPeriod.filter(isScored), (before, after) => isAsleep(before) && after === W),
     transitions: countChanges(inBed.filter(isScored), (before, after) => before !== after),
+    sleep_period_min: asleep ? sleepPeriod.length * EPOCH_MINUTES : null,
+    persistent_sleep_latency_min: persistent < 0 ? null : persistent * EPOCH_MINUTES,
+    waso_within_sleep_period_min: asleep ? count(sleepPeriod, W) * EPOCH_MINUTES : null,
+    n2_latency_min: latencyOf(N2),
+    n3_latency_min: latencyOf(N3),
   };
   STAGES.forEach((label, stage) => {
     statistics[`${label}_min`] = count(inBed, stage) * EPOCH_MINUTES;

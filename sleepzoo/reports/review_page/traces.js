@@ -5,48 +5,28 @@
 const MARGIN_SECONDS = 2;
 const TRACES = { left: 128, right: 8, top: 4, axis: 16 };
 // At a gain of 1, a channel's row is this many microvolts tall, and a microvolt is at most so many pixels.
-const ROW_MICROVOLTS = { eeg: 170, eog: 240, emg: 70 };
+const ROW_MICROVOLTS = { eeg: 170, eog: 240, emg: 70, other: 170 };
 const MOST_PIXELS_PER_MICROVOLT = 0.65;
 const SLOW_WAVE_MICROVOLTS = 75;
-const TRACE_COLOURS = { eeg: "#111a2e", eog: "#0b5394", emg: "#5b4a1e" };
-
-const packedSignals = [...document.querySelectorAll("script.signal")].map((script) => script.textContent);
-
-/** One epoch of one channel, as traces.py packed it; empty beyond the night's ends. */
-function samplesOf(channel, epoch) {
-  if (epoch < 0 || epoch >= EPOCHS) return new Float32Array(0);
-  const { rate } = NIGHT.channels[channel];
-  const secondBytes = 8 + rate;
-  // Thirty seconds are a multiple of three bytes, so an epoch's Base64 can be decoded alone.
-  const characters = (EPOCH_SECONDS * secondBytes * 4) / 3;
-  const text = atob(packedSignals[channel].slice(epoch * characters, (epoch + 1) * characters));
-  const bytes = new DataView(Uint8Array.from(text, (character) => character.charCodeAt(0)).buffer);
-  return Float32Array.from({ length: EPOCH_SECONDS * rate }, (_, sample) => {
-    const at = Math.floor(sample / rate) * secondBytes;
-    return bytes.getFloat32(at, true) + bytes.getFloat32(at + 4, true) * bytes.getInt8(at + 8 + (sample % rate));
-  });
-}
-
-function gainOf(channel) {
-  const gain = view.gains[NIGHT.channels[channel].name];
-  return Number.isFinite(gain) ? gain : 1;
-}
+const TRACE_COLOURS = { eeg: "#111a2e", eog: "#0b5394", emg: "#5b4a1e", other: "#7a2e5b" };
 
 /** Where things lie on the canvas, in CSS pixels. */
 function traceLayout() {
   const { clientWidth: width, clientHeight: height } = byId("traces");
+  const channels = shownChannels();
   const bottom = height - TRACES.axis;
-  const rowHeight = (bottom - TRACES.top) / NIGHT.channels.length;
+  const rowHeight = (bottom - TRACES.top) / channels.length;
   const perSecond = (width - TRACES.left - TRACES.right) / (EPOCH_SECONDS + 2 * MARGIN_SECONDS);
   return {
+    channels,
     bottom,
     rowHeight,
     perSecond,
     x: (seconds) => TRACES.left + (seconds + MARGIN_SECONDS) * perSecond,
-    baseline: (channel) => TRACES.top + rowHeight * (channel + 0.5),
-    channelAt: (y) => clamp(Math.floor((y - TRACES.top) / rowHeight), 0, NIGHT.channels.length - 1),
+    baseline: (row) => TRACES.top + rowHeight * (row + 0.5),
+    channelAt: (y) => channels[clamp(Math.floor((y - TRACES.top) / rowHeight), 0, channels.length - 1)],
     perMicrovolt: (channel) =>
-      gainOf(channel) * Math.min(rowHeight / ROW_MICROVOLTS[NIGHT.channels[channel].kind], MOST_PIXELS_PER_MICROVOLT),
+      gainOf(channel) * Math.min(rowHeight / ROW_MICROVOLTS[channel.kind], MOST_PIXELS_PER_MICROVOLT),
   };
 }
 
@@ -55,8 +35,8 @@ function drawTraces(ruler = null) {
   const { pen } = prepareCanvas(byId("traces"));
   const layout = traceLayout();
   drawGrid(pen, layout);
-  NIGHT.channels.forEach((_, channel) => drawScale(pen, layout, channel));
-  NIGHT.channels.forEach((_, channel) => drawSignal(pen, layout, channel));
+  layout.channels.forEach((channel, row) => drawScale(pen, layout, channel, layout.baseline(row)));
+  layout.channels.forEach((channel, row) => drawSignal(pen, layout, channel, layout.baseline(row)));
   for (const from of [-MARGIN_SECONDS, EPOCH_SECONDS]) {
     fillBox(pen, "rgb(238 240 243 / 62%)", layout.x(from), 0, MARGIN_SECONDS * layout.perSecond, layout.bottom);
   }
@@ -76,9 +56,8 @@ function drawGrid(pen, { x, bottom }) {
 }
 
 /** A channel's name, and where its unit is known, a bar of known height. */
-function drawScale(pen, layout, channel) {
-  const { name, kind, calibrated } = NIGHT.channels[channel];
-  const middle = layout.baseline(channel);
+function drawScale(pen, layout, channel, middle) {
+  const { name, kind, calibrated } = channel;
   const perMicrovolt = layout.perMicrovolt(channel);
   if (channel === view.selected) {
     fillBox(pen, "#e4ecf7", 0, middle - layout.rowHeight / 2, TRACES.left - 1, layout.rowHeight);
@@ -89,7 +68,7 @@ function drawScale(pen, layout, channel) {
   const gain = gainOf(channel) === 1 ? "" : ` ×${Number(gainOf(channel).toPrecision(2))}`;
   const place = { align: "right", widest: TRACES.left - 22 };
   drawText(pen, name, TRACES.left - 16, middle - 7, { ...place, colour: TRACE_COLOURS[kind], font: "600 12px" });
-  drawText(pen, (calibrated ? `${microvolts} µV` : "unit unknown") + gain, TRACES.left - 16, middle + 7, place);
+  drawText(pen, (calibrated ? `${microvolts} µV` : "no scale") + gain, TRACES.left - 16, middle + 7, place);
   if (!calibrated) return;
   fillBox(pen, INK, TRACES.left - 10, middle - (microvolts * perMicrovolt) / 2, 2, microvolts * perMicrovolt);
   if (kind !== "eeg") return;
@@ -106,11 +85,10 @@ function drawScale(pen, layout, channel) {
   pen.restore();
 }
 
-function drawSignal(pen, layout, channel) {
-  const { kind, rate } = NIGHT.channels[channel];
-  const middle = layout.baseline(channel);
-  // An envelope of the chin's tone has no polarity: more is always up.
-  const flipped = view.negativeUp && kind !== "emg";
+function drawSignal(pen, layout, channel, middle) {
+  const { kind, rate } = channel;
+  // Only EEG and EOG are drawn negative up. In an envelope of the chin's tone, more is always up.
+  const flipped = settings.negativeUp && (kind === "eeg" || kind === "eog");
   const downwards = (flipped ? 1 : -1) * layout.perMicrovolt(channel);
   // A wave may reach into the next row, but an artefact must not cover the whole screen.
   const top = Math.max(middle - 1.25 * layout.rowHeight, 0);
@@ -137,7 +115,7 @@ function measure(layout, { from, to }) {
   const channel = layout.channelAt((from.y + to.y) / 2);
   const seconds = Math.abs(to.x - from.x) / layout.perSecond;
   const microvolts = Math.abs(to.y - from.y) / layout.perMicrovolt(channel);
-  const height = NIGHT.channels[channel].calibrated ? `, ${Math.round(microvolts)} µV` : "";
+  const height = channel.calibrated ? `, ${Math.round(microvolts)} µV` : "";
   return `${seconds.toFixed(2)} s${seconds >= 0.05 ? ` (${(1 / seconds).toFixed(1)} Hz)` : ""}${height}`;
 }
 
