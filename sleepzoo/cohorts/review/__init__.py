@@ -1,0 +1,1 @@
+"""Reviewing a whole study in the browser, through a server on this computer."""
