@@ -5,6 +5,8 @@ from pathlib import Path
 from sleepzoo.plugin import Architecture, Embedded, Paper, Setup
 from sleepzoo_salientsleepnet.experiments import CHANNELS, CITATION, EXPERIMENTS, PROTOCOL
 
+# By the number of Sleep-EDF's subjects.
+NIGHTS = {20: 39, 78: 153}
 FIGURES = {
     20: "Sleep-EDF 20 (39 nights), EEG and EOG, 20 folds: accuracy 0.875, macro-F1 0.830",
     78: "Sleep-EDF 78 (153 nights), EEG and EOG, 20 folds: accuracy 0.841, macro-F1 0.795",
@@ -57,6 +59,8 @@ SALIENTSLEEPNET = Architecture(
                 options={"channels": CHANNELS},
                 recipe=PROTOCOL,
                 figures=[figure],
+                nights=NIGHTS[subjects],
+                subjects=subjects,
             )
             for subjects, figure in FIGURES.items()
         ),

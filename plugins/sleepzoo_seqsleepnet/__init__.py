@@ -44,6 +44,8 @@ SEQSLEEPNET = Architecture(
             dataset="sleep-edf-78",
             options={"channels": ["eeg:Fpz-Cz"], "normalisation": "cohort"},
             recipe={"folds": 10, "validation": 7, "trim": "in-bed+30"},
+            nights=153,
+            subjects=78,
         ),
     ],
 )

@@ -123,15 +123,17 @@ class Trainer:
             tracking(self.accelerator, self.folder, state.log) as track,
             closing(self._sampler.batches(state.step, schedule.steps)) as batches,
         ):
-            advance(self._done())
+            shown = 0.0
             while not stopped and ((is_due := schedule.validation_is_due(state)) or not schedule.is_over(state)):
-                done_before = self._done()
                 with self._timed():
                     if is_due:
                         self._validate()
                     else:
                         self._step(batches)
-                advance(self._done() - done_before, self._note())
+                # A step is shown after its validation, with the new figures.
+                if not schedule.validation_is_due(state):
+                    advance(self._done() - shown, self._note())
+                    shown = self._done()
                 stopped = self._must_stop()
                 if state.seconds - self._saved_at > SECONDS_BETWEEN_SAVES:
                     self._save(track)

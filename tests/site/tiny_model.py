@@ -30,8 +30,8 @@ class Tiny(Network):
 
     def combine(self, encoded):
         self.steps += self.training
-        if self.steps == int(os.environ.get("TINY_KILL_AT", -1)):
-            os.kill(os.getpid(), signal.SIGKILL)
+        if self.steps == int(os.environ.get("TINY_STOP_AT", -1)):
+            os.kill(os.getpid(), signal.SIGTERM)
         logits = self.classify(self.gru(encoded)[0] + encoded)
         if self.fault == "operator":
             return logits + torch.special.zeta(logits.abs() + 2, 1.0)

@@ -2,9 +2,11 @@
 
 import json
 import os
+import signal
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 import sleepzoo
@@ -13,7 +15,9 @@ from sleepzoo.plugin import Arm, Experiment
 from sleepzoo.training.checkpoints import load_state
 from sleepzoo.training.loop import Trainer
 from support import run, write_night, write_scoring
-from support.training import fit, log_of
+from support.training import SHORT_NIGHTS, fit, log_of
+
+pytestmark = SHORT_NIGHTS
 
 # One process has a single window. Adadelta's step grows with the gradient, where Adam's would blow up rounding errors.
 LSTM = {"options": {"dropout": 0, "window": 3}, "batch_size": 3, "optimizer": "adadelta", "learning_rate": 1}
@@ -28,9 +32,19 @@ EXPERIMENT = Experiment(
 )
 
 
+def stopped_by_one_process(cohort):
+    """Only the second process gets the signal. Return how this one exits, and the step that is saved by then."""
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as stopped:
+        if os.environ["RANK"] == "1":
+            patch.setenv("TINY_STOP_AT", "3")
+        fit(cohort, Path("stopped"))
+    return stopped.value.code, load_state(Path("stopped/training/checkpoint.safetensors")).step
+
+
 def in_each_process(cohort):
     found = {"lstm": fit("holed", Path("lstm"), "seqsleepnet", **LSTM)[0].model.state()}
     found["results"] = sleepzoo.reproduce(EXPERIMENT, cohort, "experiment")
+    found["stopped"] = stopped_by_one_process(cohort)
     original = Trainer.fit
 
     def watched(self, *arguments, **named):
@@ -46,12 +60,14 @@ def in_each_process(cohort):
     torch.save(found | {"backend": str(torch.distributed.get_backend())}, f"{os.environ['RANK']}.pt")
 
 
-def test_two_processes_match_one_agree_on_blending_and_reproduce_an_experiment(cohort, tmp_path):
+def test_two_processes_match_one_stop_together_agree_on_blending_and_reproduce_an_experiment(cohort, tmp_path):
     write_scoring(write_night(tmp_path / "holed" / "a.edf", 12), [0, -1, -1, 1, 2, 2, -1, 3, 4, 4, -1, 0])
     launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
     launch += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     run([*launch, __file__, cohort], env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"})
     first, second = (torch.load(f"{rank}.pt") for rank in (0, 1))
+
+    assert first["stopped"] == second["stopped"] == (128 + signal.SIGTERM, 3)
 
     # The batch-normalised LSTM's weights and statistics go where one process takes them, masked epochs and all.
     fitted, plan, _ = fit("holed", tmp_path / "alone", "seqsleepnet", **LSTM)
