@@ -20,7 +20,7 @@ from sleepzoo.domain.simulation import probe
 from sleepzoo.domain.stages import UNSCORED
 from sleepzoo.evaluation.fingerprints import fingerprint
 from sleepzoo.io.atomic import sha256, write_atomically
-from sleepzoo.io.recordings import companions
+from sleepzoo.io.recordings import companions, sidecars_of
 from sleepzoo.networks.torch_model import TorchModel
 from sleepzoo.networks.tracing import eager_pipeline
 from sleepzoo.runtime.model import Model
@@ -104,7 +104,7 @@ class Preparation:
             [self.torch_model.architecture.rate, self.torch_model.options["channels"], self.every_derivation],
             [self.reading.channels, self.trim, self.reading.unit, night.coding, night.layout, night.settings],
             [teacher.digest for teacher in self.teachers],
-            [_file_hash(path) for path in (*_files_of(night), night.hypnogram, night.lights) if path],
+            [_content_of(night), *(_file_hash(path) for path in (*sidecars_of(night.recording), night.lights) if path)],
         ]
         return cache_folder() / hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
 
@@ -219,14 +219,10 @@ def _teach(loader: Loader, teachers: Sequence[Model]) -> np.ndarray:
         return np.nan_to_num(np.asarray(stage_recording(loader, teachers).probabilities, np.float32))
 
 
-def _files_of(night: Night) -> list[Path]:
-    return [path for part in (night.recording, *night.later_parts) for path in companions(part)]
-
-
 def _content_of(night: Night) -> str:
     """Hash a night's samples and scoring. Stored checkpoints know a night by this hash, so its rule must not change."""
     lights = night.lights if night.lights and night.lights.suffix.lower() == ".csv" else None
-    samples = (path for path in _files_of(night) if path == night.recording or path.suffix not in (".vmrk", ".tsv"))
+    samples = (path for part in (night.recording, *night.later_parts) for path in companions(part))
     hashes = (_file_hash(path) for path in (*samples, night.hypnogram, lights) if path)
     return hashlib.sha256("".join(hashes).encode()).hexdigest()[:32]
 

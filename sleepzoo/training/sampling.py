@@ -52,8 +52,7 @@ class Sampler:
         self._rate, self._front = torch_model.architecture.rate, torch_model.preprocessing
         self._composer = None
         if recipe.compose:
-            shares = recipe.variation, recipe.drowsiness, recipe.wake_only, recipe.sleep_only
-            self._composer = Composer(nights, self._rate, bool(teachers), *shares)
+            self._composer = Composer(nights, self._rate, bool(teachers), recipe)
 
     def batches(self, first: int, stop: int) -> Generator[Batch, None, None]:
         """Yield the batches of the steps from `first` up to `stop`. Close it to stop reading ahead."""
@@ -108,12 +107,13 @@ class Sampler:
         else:
             epochs, codes, taught = self._excerpt(count, random)
         waveform = disturb(np.concatenate(list(epochs), 1), self._rate, random)
-        if self._composer and self._teachers and night.needs_teacher:
+        if self._composer and self._teachers and night.for_teacher.any():
             taught = self._teach(waveform, random)
             taught[drowsy, N1] += taught[drowsy, REM]
             taught[drowsy, REM] = 0
             # With so little context a teacher is far worse than the label.
             taught[is_clip & (codes >= 0)] = 0
+            taught[~night.for_teacher[order]] = 0
         device = front.cohort.device
         with torch.no_grad():
             padded = np.pad(waveform, ((0, 0), (front.margin, front.margin)), "edge")

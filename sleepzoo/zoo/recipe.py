@@ -97,6 +97,8 @@ class Recipe:
         With `compose`, the share of nights that repeat one person's wake and keep that person's spectrum.
     sleep_only : float
         Likewise for one stage of sleep. Without it, `wake_only` teaches that an unfamiliar spectrum means wake.
+    eyes_open : float
+        With `compose`, the share of nights whose wake is long and has no alpha rhythm.
     reuse : int
         How many times each augmented window is used.
     alpha : float
@@ -148,6 +150,7 @@ class Recipe:
     drowsiness: Share = 0.0
     wake_only: Share = 0.0
     sleep_only: Share = 0.0
+    eyes_open: Share = 0.0
     reuse: Count = 1
     alpha: Share = 0.5
     strategy: Literal["all", "epoch+softmax", "sequence+softmax", "softmax"] = "all"

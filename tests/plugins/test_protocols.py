@@ -21,8 +21,8 @@ PLAIN = {
     "warmup": 0, "batch_size": 32, "window_stride": 1, "class_weights": (1, 1, 1, 1, 1), "balance": False,
     "passes": 10, "steps": 0, "minutes": 0, "validate_every": 0, "validate_passes": 0, "validation_limit": 0.15,
     "patience": 0, "keep": "accuracy", "validation": 0.1, "test": 0, "folds": 0, "trim": "none", "augment": False,
-    "compose": False, "variation": 0, "drowsiness": 0, "wake_only": 0, "sleep_only": 0, "reuse": 1, "alpha": 0.5,
-    "strategy": "all", "precision": "auto", "seed": 0, "objective": None,
+    "compose": False, "variation": 0, "drowsiness": 0, "wake_only": 0, "sleep_only": 0, "eyes_open": 0, "reuse": 1,
+    "alpha": 0.5, "strategy": "all", "precision": "auto", "seed": 0, "objective": None,
 }  # fmt: skip
 # The L2 coefficient of 0.001 is for a loss that is summed over the batch of 32.
 PHAN = {"learning_rate": 1e-4, "weight_decay": 0.001 / 32, "validate_every": 100}

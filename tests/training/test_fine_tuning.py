@@ -169,10 +169,10 @@ def test_an_extra_key_is_a_warning_beside_the_network_and_an_error_inside_it():
 def test_of_several_copies_of_the_network_none_is_chosen_in_silence():
     first, second = (create("tiny").network.state_dict() for _ in range(2))
     torch.save({"ema": first, "model": second}, "averaged.pt")
-    with pytest.warns(SleepzooWarning, match="several copies.* 'model.' is used"):
+    with pytest.warns(SleepzooWarning, match=r"several copies.* 'model.' is used"):
         assert loaded("averaged.pt").network.classify.weight.equal(second["classify.weight"])
     torch.save({"teacher": first, "student": second}, "pair.pt")
-    with pytest.raises(SleepzooError, match="several copies of the network, under teacher., student."):
+    with pytest.raises(SleepzooError, match=r"several copies of the network, under teacher., student."):
         loaded("pair.pt")
 
 
