@@ -26,6 +26,7 @@ scoring_options = shared.together(
     shared.signal_options,
     shared.coding_option,
     shared.stride_option,
+    shared.stage_all_option,
     shared.json_option,
 )
 
@@ -74,18 +75,24 @@ def compare(as_json: bool, **arguments: Any) -> None:
     else:
         click.echo(f"{comparison_table.describe(result)}\n")
         shared.print_table(comparison_table.as_text(result))
+        for note in filter(None, map(comparison_table.describe_training, result["models"])):
+            click.echo(f"\n{shared.printable(note)}")
     for path in comparison.targets_of(arguments["output"]) if arguments["output"] else ():
         click.echo(f"Wrote {path}", err=as_json)
 
 
 def _print_scores(result: dict[str, Any]) -> None:
+    from sleepzoo.evaluation.comparison_table import describe_intervals, describe_training
+
     def interval(scores: dict[str, Any], name: str) -> str:
         return " to ".join(map(_figure, scores["intervals"].get(name) or ()))
 
     subjects, stages = result["subjects"], list(result["f1"])
     unstaged = f" {result['unstaged_epochs']:,} more had no usable signal." if result["unstaged_epochs"] else ""
     name = shared.printable(result["model"])
-    click.echo(f"{name}: {result['epochs']:,} epochs of {len(subjects)} subject(s).{unstaged}\n")
+    click.echo(f"{name}: {result['epochs']:,} epochs of {len(subjects)} subject(s).{unstaged}")
+    notes = filter(None, [describe_intervals(result), describe_training(result)])
+    click.echo("\n".join(map(shared.printable, notes)) + "\n")
     pooled = [[title, _figure(result[name]), interval(result, name)] for name, title in METRICS.items()]
     confusion = [
         [stage, *row, _figure(result["f1"][stage])] for stage, row in zip(stages, result["confusion"], strict=True)
@@ -95,7 +102,7 @@ def _print_scores(result: dict[str, Any]) -> None:
         for name, scores in subjects.items()
     ]
     for table in (
-        [["", "Pooled", f"95% interval, resampling {result['resampled']}"], *pooled],
+        [["", "Pooled", "95% interval"], *pooled],
         [["Scorer \\ model", *stages, "F1"], *confusion],
         [["Subject", "Epochs", "Accuracy", "κ", "Macro-F1", "95% interval of κ"], *each],
     ):

@@ -62,10 +62,7 @@ def of_mean(sums: np.ndarray, counts: np.ndarray, outlier: float) -> Interval:
 def half_hours(truth: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     """Count the confusion matrix of each half-hour that has a counted epoch."""
     blocks = (slice(start, start + BLOCK_EPOCHS) for start in range(0, len(truth), BLOCK_EPOCHS))
-    return with_epochs([metrics.confusion(truth[block], predicted[block]) for block in blocks])
-
-
-def with_epochs(matrices: list[np.ndarray]) -> np.ndarray:
+    matrices = (metrics.confusion(truth[block], predicted[block]) for block in blocks)
     return np.array([matrix for matrix in matrices if matrix.any()]).reshape(-1, metrics.CLASSES, metrics.CLASSES)
 
 

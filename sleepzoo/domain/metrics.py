@@ -1,6 +1,5 @@
 """Agreement between a reference scoring and a prediction. An undefined value is None."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,6 @@ from sleepzoo.domain.stages import STAGES
 
 CLASSES = len(STAGES)
 CALIBRATION_BINS = 15
-DRAWS = 1000
-# Neighbouring epochs are alike, so within one subject whole half-hours are resampled.
-BLOCK_EPOCHS = 60
 HEADLINE = {"accuracy": "accuracy", "kappa": "κ", "macro_f1": "macro-F1"}
 
 
@@ -63,42 +59,6 @@ def score(truth: np.ndarray, probabilities: np.ndarray) -> dict[str, Any]:
 
 def headline(scores: dict[str, Any]) -> str:
     return ", ".join(f"{title} {scores[key]:.3f}" for key, title in HEADLINE.items() if scores[key] is not None)
-
-
-def half_hour_blocks(truth: np.ndarray, predicted: np.ndarray) -> list[np.ndarray]:
-    """The confusion matrix of each half-hour that has a counted epoch: what to resample within one subject."""
-    blocks = (slice(start, start + BLOCK_EPOCHS) for start in range(0, len(truth), BLOCK_EPOCHS))
-    matrices = (confusion(truth[block], predicted[block]) for block in blocks)
-    return [matrix for matrix in matrices if matrix.any()]
-
-
-def bootstrap(matrices: list[np.ndarray], draws: int = DRAWS) -> dict[str, list[float] | None]:
-    """95% percentile intervals, from resampling the units whose confusion matrices are given."""
-    return {name: interval(values) for name, values in resampled_scores(matrices, draws).items()}
-
-
-def resampled_scores(matrices: list[np.ndarray], draws: int = DRAWS) -> dict[str, np.ndarray]:
-    """Each headline metric in each resample, NaN where undefined. Two models' can be subtracted: see `resamples`."""
-    stack = np.array(matrices)
-    samples = [agreement(stack[chosen].sum(0)) for chosen in resamples(len(stack), draws)]
-    return {name: np.array([sample[name] for sample in samples], float) for name in HEADLINE}
-
-
-def resamples(units: int, draws: int = DRAWS) -> Iterator[np.ndarray]:
-    """Indices drawn with replacement; none for a single unit.
-
-    The seed is fixed, so that figures repeat and every model meets the same resamples. That pairing, and metrics
-    that are undefined in some resamples, are why `scipy.stats.bootstrap` is not used.
-    """
-    random = np.random.default_rng(0)
-    for _ in range(draws if units > 1 else 0):
-        yield random.integers(units, size=units)
-
-
-def interval(values: np.ndarray) -> list[float] | None:
-    """The middle 95% of the values that are defined."""
-    defined = values[~np.isnan(values)]
-    return np.percentile(defined, [2.5, 97.5]).tolist() if len(defined) else None
 
 
 def paired_t_test(first: list[float | None], second: list[float | None]) -> dict[str, Any]:

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from sleepzoo.domain.pictures import ACCENT, INK
-from sleepzoo.evaluation.comparison_table import METRICS, STATISTICS, cautions, describe
+from sleepzoo.evaluation.comparison_table import METRICS, cautions, describe
+from sleepzoo.evaluation.sleep_errors import STATISTICS
 from sleepzoo.reports.drawing import as_png, new_figure
 
 COLUMNS = 3
@@ -21,7 +22,9 @@ def draw_comparison(result: dict[str, Any]) -> bytes:
     names = [textwrap.fill(scores["model"], NAME_LETTERS) for scores in models]
     line_height = 0.1 + 0.16 * max(name.count("\n") + 1 for name in names)
     rows = (len(METRICS) + len(STATISTICS)) // COLUMNS
-    figure = new_figure(11, 0.8 + rows * (0.9 + line_height * len(models)))
+    legend = "Grey ticks are subjects. An error is the model minus the reference, averaged over the nights."
+    caption = textwrap.wrap(" ".join([describe(result), legend, *cautions(result)]), 150)
+    figure = new_figure(11, 0.5 + 0.15 * len(caption) + rows * (0.9 + line_height * len(models)))
     panels = list(figure.subplots(rows, COLUMNS, sharey=True).flat)
 
     for axes, (metric, title) in zip(panels, METRICS.items(), strict=False):
@@ -36,13 +39,11 @@ def draw_comparison(result: dict[str, Any]) -> bytes:
         reach = max(*map(abs, axes.get_xlim()), 1) * 1.05
         axes.set_xlim(-reach, reach)
 
-    # A name may hold a dollar sign, which Matplotlib would take for mathematics.
+    # A name may hold a dollar sign, which Matplotlib would read as mathematics.
     for axes in panels[::COLUMNS]:
         axes.set_yticks(range(len(models)), names, fontsize=9, parse_math=False)
     panels[0].set_ylim(len(models) - 0.4, -0.6)
-    legend = "Grey ticks are subjects. An error is the model less the reference, averaged over the nights."
-    caption = textwrap.fill(" ".join([describe(result), legend, *cautions(result)]), 150)
-    figure.suptitle(caption, x=0.01, ha="left", fontsize=9, color=INK, parse_math=False)
+    figure.suptitle("\n".join(caption), x=0.01, ha="left", fontsize=9, color=INK, parse_math=False)
     return as_png(figure)
 
 

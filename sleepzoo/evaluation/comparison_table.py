@@ -2,30 +2,25 @@
 
 from typing import Any
 
+from sleepzoo.domain.intervals import LEAST_UNITS
 from sleepzoo.domain.stages import STAGES
+from sleepzoo.evaluation.sleep_errors import STATISTICS
 from sleepzoo.io.text import write_rows
 
 METRICS = {"accuracy": "Accuracy", "kappa": "Cohen's κ", "macro_f1": "Macro-F1"}
-STATISTICS = {
-    "total_sleep_time_min": "Total sleep time",
-    "sleep_latency_min": "Sleep latency",
-    "rem_latency_min": "REM latency",
-    "waso_min": "Wake after sleep onset",
-    **{f"{stage}_min": f"Time in {stage}" for stage in STAGES},
-}
 
 Result = dict[str, Any]
 
 
 def as_csv(result: Result) -> str:
-    """A row for each model. Differences and tests are against the first."""
+    """Write a row for each model. Differences and tests are against the first."""
     rows = [_figures(result, scores) for scores in result["models"]]
     cells = [[float(f"{cell:.6g}") if isinstance(cell, float) else cell for cell in row.values()] for row in rows]
     return write_rows([list(rows[0]), *cells])
 
 
 def as_text(result: Result) -> list[list[str]]:
-    """A column for each model, after one of titles."""
+    """Make a column for each model, after a column of titles."""
     columns = [_texts(result, scores) for scores in result["models"]]
     rows = [[title for title, _ in columns[0]], *([text for _, text in column] for column in columns)]
     return [list(row) for row in zip(*rows, strict=True)]
@@ -35,17 +30,33 @@ def describe(result: Result) -> str:
     first = result["models"][0]
     return (
         f"{result['epochs']:,} epochs of {result['nights']} night(s) of {len(first['subjects'])} subject(s). "
-        f"95% intervals, resampling {first['resampled']}."
+        + describe_intervals(first)
     )
 
 
+def describe_intervals(scores: Result) -> str:
+    if not any(scores["intervals"].values()):
+        needed = f"at least {LEAST_UNITS} {scores['resampled']} of similar length, with some errors"
+        return f"There are no 95% intervals: they need {needed}."
+    if scores["resampled"] == "subjects":
+        return "The 95% intervals are over subjects."
+    return "The 95% intervals are over half-hours, so they describe only this subject."
+
+
+def describe_training(scores: Result) -> str | None:
+    if scores["trained_on_subjects"] is not None:
+        return None
+    return f"It is not known whether {scores['model']} was trained on these subjects. Its card names its training data."
+
+
 def cautions(result: Result) -> list[str]:
-    """What flatters the figures, for a picture that travels without the warnings."""
+    """List why the figures may be too high. A picture is often shown without the warnings."""
     notes = [
-        f"{scores['model']} met {len(seen)} of these subjects in training."
+        f"{scores['model']} was trained or validated on {len(seen)} of these subjects."
         for scores in result["models"]
         if (seen := set().union(*scores["seen_subjects"].values()))
     ]
+    notes += filter(None, map(describe_training, result["models"]))
     if references := result["model_labelled_references"]:
         notes.append(f"{len(references)} of the references are model-labelled.")
     return notes
@@ -62,7 +73,8 @@ def _figures(result: Result, scores: Result) -> dict[str, Any]:
         return {name: value, f"{name}_low": low, f"{name}_high": high}
 
     row = {"model": scores["model"], "subjects": len(scores["subjects"]), "nights": result["nights"]}
-    row |= {"epochs": scores["epochs"], "trained_on_subjects": len(scores["seen_subjects"]["training"])}
+    trained = scores["trained_on_subjects"]
+    row |= {"epochs": scores["epochs"], "trained_on_subjects": "unknown" if trained is None else trained}
     for metric in METRICS:
         row |= with_interval(metric, scores[metric], scores["intervals"][metric])
     row |= {f"f1_{stage}": scores["f1"][stage] for stage in STAGES}
@@ -79,12 +91,12 @@ def _figures(result: Result, scores: Result) -> dict[str, Any]:
 
 
 def _texts(result: Result, scores: Result) -> list[tuple[str, str]]:
-    """One model's column, as each row's title and text."""
+    """Make one model's column, as each row's title and text."""
     cells = [("", scores["model"])]
     cells += [(title, _estimate(scores[name], scores["intervals"][name], ".3f")) for name, title in METRICS.items()]
     cells += [(f"F1 of {stage}", _estimate(scores["f1"][stage], None, ".3f")) for stage in STAGES]
     if result["pairs"]:
-        cells += [("", ""), ("Less the first model", "")]
+        cells += [("", ""), ("Difference from the first model", "")]
         pair = _against_first(result, scores)
         for name, title in METRICS.items():
             test = pair.get(name)

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from sleepzoo.datasets.finding import Data
-from sleepzoo.domain import metrics
+from sleepzoo.domain import intervals, metrics
+from sleepzoo.domain.errors import warn
 from sleepzoo.domain.hypnogram import likeliest
-from sleepzoo.evaluation.candidates import Candidate, load_candidates, seen_subjects
-from sleepzoo.evaluation.predictions import Prediction, by_subject, joined
-from sleepzoo.evaluation.scores import paired_t_tests
-from sleepzoo.evaluation.staged_nights import choose_nights, predict
-from sleepzoo.runtime.staging import Models
-from sleepzoo.signals.channels import Names, wanted_channels
+from sleepzoo.evaluation.candidates import load_candidates
+from sleepzoo.evaluation.dataset_staging import Staged, choose_nights, stage_nights
+from sleepzoo.evaluation.predictions import Prediction, by_subject, count_epochs, joined
+from sleepzoo.evaluation.scores import paired_t_tests, pooled
+from sleepzoo.runtime.model import Models
+from sleepzoo.signals.options import Names, ReadingOptions
 
-# A cohort has thousands of subjects, so each one's own interval gets fewer resamples.
-SUBJECT_DRAWS = 300
+SEEN_AS = {"training": "was trained on", "validation": "was validated during its training on"}
+SUBJECTS_NAMED = 5
 
 
 def evaluate(
@@ -33,6 +34,7 @@ def evaluate(
     emg: Names = None,
     unit: str | None = None,
     stride: int | None = None,
+    stage_all: bool = False,
 ) -> dict[str, Any]:
     """Score a model against reference scorings, pooled and for each subject.
 
@@ -49,7 +51,7 @@ def evaluate(
     subjects : list of str, optional
         Score only these subjects.
     dataset : str, optional
-        Keep to one of the papers' datasets, such as "sleep-edf-20".
+        Use only one of the papers' datasets, such as "sleep-edf-20".
     trim : {"none", "in-bed", "in-bed+30", "sleep+30"}
         The part of each night that counts.
     coding : str, optional
@@ -60,12 +62,15 @@ def evaluate(
         The signals' true unit, whatever the files say.
     stride : int, optional
         Epochs between windows; the model's own if omitted.
+    stage_all : bool
+        Also stage and score the epochs that fail the signal checks.
 
     Returns
     -------
     dict
         ``accuracy``, ``kappa``, ``macro_f1`` and the other pooled metrics, their 95% ``intervals``, and the same
-        for each of the ``subjects``. An undefined value is None. docs/studies.md lists every key.
+        for each of the ``subjects``. An undefined value is None, and so is an interval over two to four
+        subjects. docs/evaluation.md lists every key.
 
     Examples
     --------
@@ -75,39 +80,48 @@ def evaluate(
     """
     nights = choose_nights(data, subjects, dataset, coding)
     candidates = load_candidates([model, against] if against else [model])
-    predictions = predict(nights, candidates, wanted_channels(eeg, eog, emg), trim, unit, stride)
-    result, *others = map(scores_of, candidates, predictions.by_candidate)
+    options = ReadingOptions(eeg=eeg, eog=eog, emg=emg, unit=unit, stage_all=stage_all)
+    staged, problems = stage_nights(nights, candidates, options, trim, stride)
+    result, *others = (scores_of(each, each.predictions) for each in staged)
     for other in others:
         result |= {"against": other, "paired_t_test": paired_t_tests(result["subjects"], other["subjects"])}
-    return result | {"skipped": predictions.skipped, "model_labelled_references": predictions.model_labelled_references}
+    return result | problems
 
 
-def scores_of(candidate: Candidate, predictions: Sequence[Prediction]) -> dict[str, Any]:
-    subjects = {}
-    for subject, own in by_subject(predictions).items():
-        intervals = metrics.bootstrap(units_to_resample(own), SUBJECT_DRAWS)
-        subjects[subject] = metrics.score(*joined(own)) | {"intervals": intervals}
-    truth, probabilities = joined(predictions)
+def scores_of(staged: Staged, predictions: Sequence[Prediction]) -> dict[str, Any]:
+    """Score `predictions`, which are the candidate's own or some of their epochs."""
+    subjects = {
+        subject: pooled(own) | {"intervals": intervals.of_metrics(unit_matrices(own))}
+        for subject, own in by_subject(predictions).items()
+    }
+    scored = sum(int((prediction.truth >= 0).sum()) for prediction in staged.predictions)
     return {
-        "model": candidate.name,
-        **metrics.score(truth, probabilities),
-        "unstaged_epochs": int(((truth >= 0) & np.isnan(probabilities[:, 0])).sum()),
-        "intervals": metrics.bootstrap(units_to_resample(predictions)),
-        "resampled": "subjects" if len(_subject_matrices(predictions)) > 1 else "half-hours",
+        "model": staged.candidate.name,
+        **pooled(predictions),
+        "unstaged_epochs": scored - count_epochs(staged.predictions),
+        "intervals": intervals.of_metrics(unit_matrices(predictions)),
+        "resampled": "subjects" if sum(bool(own["epochs"]) for own in subjects.values()) > 1 else "half-hours",
         "subjects": subjects,
-        "seen_subjects": seen_subjects(candidate, subjects),
+        **_seen_subjects(staged, len(subjects)),
     }
 
 
-def units_to_resample(predictions: Sequence[Prediction]) -> list[np.ndarray]:
-    """The confusion matrix of each subject or, if only one has any counted epoch, of each half-hour."""
-    if len(matrices := _subject_matrices(predictions)) > 1:
-        return matrices
-    truth, probabilities = joined(predictions)
-    return metrics.half_hour_blocks(truth, likeliest(probabilities))
+def unit_matrices(predictions: Sequence[Prediction]) -> np.ndarray:
+    """Count the confusion matrix of each subject. If only one has a counted epoch, count that of each half-hour."""
+    subjects = [joined(own) for own in by_subject(predictions).values() if count_epochs(own)] or [joined(predictions)]
+    stages = [(truth, likeliest(probabilities)) for truth, probabilities in subjects]
+    return np.array([metrics.confusion(*each) for each in stages]) if stages[1:] else intervals.half_hours(*stages[0])
 
 
-def _subject_matrices(predictions: Sequence[Prediction]) -> list[np.ndarray]:
-    nights = map(joined, by_subject(predictions).values())
-    matrices = (metrics.confusion(truth, likeliest(probabilities)) for truth, probabilities in nights)
-    return [matrix for matrix in matrices if matrix.any()]
+def _seen_subjects(staged: Staged, total: int) -> dict[str, Any]:
+    """List the subjects that the candidate has already seen, and warn of them."""
+    seen = {role: sorted(subject for subject, used in staged.seen if used == role) for role in SEEN_AS}
+    for role, verb in SEEN_AS.items():
+        if names := seen[role]:
+            listed = ", ".join(names[:SUBJECTS_NAMED]) + (", ..." if len(names) > SUBJECTS_NAMED else "")
+            warn(
+                f"{staged.candidate.name} {verb} {len(names)} of these {total} subject(s) ({listed}), so its figures "
+                "are optimistic. Score it on other subjects; --subject chooses some."
+            )
+    is_known = seen["training"] or all(record.complete for record in staged.candidate.records)
+    return {"seen_subjects": seen, "trained_on_subjects": len(seen["training"]) if is_known else None}

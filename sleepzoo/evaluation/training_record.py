@@ -49,12 +49,16 @@ class TrainingRecord:
         return by_signal | {role for role, names in self.subjects.items() if fold(subject) in names}
 
 
-def write_record(folder: Path, training: Iterable[str], validation: Iterable[str], base: Bundle | None = None) -> None:
-    """Write the fingerprints of a run's recordings, with those of the weights that it started from."""
-    inherited = Roles() if base is None else _recordings(base.folder, base.config) or Roles(complete=False)
-    record = Roles(
-        sorted({*training, *inherited.training}), sorted({*validation, *inherited.validation}), inherited.complete
-    )
+def write_record(
+    folder: Path, training: Iterable[str], validation: Iterable[str], base: Bundle | None = None, complete: bool = True
+) -> None:
+    """Write the fingerprints of a run's recordings, with those of the bundle that it started from.
+
+    `complete` is False for a run that started from trained weights that are not a bundle.
+    """
+    earlier = Roles() if base is None else _recordings(base.folder, base.config) or Roles(complete=False)
+    complete = complete and earlier.complete
+    record = Roles(sorted({*training, *earlier.training}), sorted({*validation, *earlier.validation}), complete)
     write_atomically(folder / RECORDINGS, msgspec.json.format(msgspec.json.encode(record)) + b"\n")
 
 
@@ -85,13 +89,10 @@ def _recordings(path: Path, config: Config) -> Roles | None:
         return own
     # A copy of embedded weights, or a file that was exported from them, has their name and their hashes.
     entry = find_entry(config.about.name)
-    if (
-        entry
-        and isinstance(weights := entry.weights, Embedded)
-        and open_bundle(weights.folder).config.files == config.files
-    ):
-        return _read(beside_embedded(weights.folder))
-    return None
+    if not (entry and isinstance(entry.weights, Embedded)):
+        return None
+    folder = entry.weights.folder
+    return _read(beside_embedded(folder)) if open_bundle(folder).config.files == config.files else None
 
 
 def _in_run(path: Path, name: str) -> Roles | None:

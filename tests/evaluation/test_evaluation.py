@@ -11,7 +11,8 @@ import sleepzoo
 from sleepzoo.domain import metrics
 from support import cli, write_night, write_scoring
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+# scikit-learn says so when a model predicts a stage that the reference lacks.
+pytestmark = pytest.mark.filterwarnings("ignore:y_pred contains classes not in y_true")
 
 
 @given(st.integers(0, 1000), st.integers(2, 5), st.sampled_from([1, 6]))
@@ -67,9 +68,10 @@ def test_evaluate_pools_by_subject_and_compares(cohort, tiny):
 
 def test_a_bad_night_is_reported_and_skipped(tmp_path, model):
     for name in ("good", "bad"):
-        scoring = write_night(tmp_path / f"{name}.edf", 8)
+        scoring = write_night(tmp_path / f"{name}.edf", 24)
     scoring.write_text("W\nW\n")
-    result = sleepzoo.evaluate(tmp_path, model)
+    with pytest.warns(sleepzoo.SleepzooWarning, match="Skipping .*bad.edf"):
+        result = sleepzoo.evaluate(tmp_path, model)
     assert (list(result["subjects"]), len(result["skipped"])) == (["good"], 1)
 
 
