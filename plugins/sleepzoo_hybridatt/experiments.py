@@ -1,6 +1,8 @@
 """The paper's Table II: HybridAtt against its baselines, which are also its ablations."""
 
-from sleepzoo.plugin import Arm, Experiment, Setup
+from typing import Any
+
+from sleepzoo.plugin import Arm, Classifier, Experiment, Setup
 
 CITATION = (
     "Yuan, Jia, Ma, Xun, Wang, Su and Zhang. Multivariate Sleep Stage Classification using Hybrid "
@@ -18,12 +20,13 @@ UCDDB = Setup(
     options={"channels": list(UCDDB_RATES), "rates": list(UCDDB_RATES.values())},
     # An eighth of the four fifths that are not tested: the paper's 0.7, 0.1 and 0.2.
     recipe={"folds": 5, "validation": 0.125},
+    nights=25,
+    subjects=25,
 )
 
 COLUMNS = ("auc_roc", "auc_pr", "macro_f1", "accuracy")
 # The paper's name for each model, the options that build it, and its figures.
-TABLE: list[tuple[str, dict[str, str] | None, tuple[float, ...]]] = [
-    ("PSVM", None, (0.8177, 0.5767, 0.5204, 0.6193)),
+TABLE: list[tuple[str, dict[str, str], tuple[float, ...]]] = [
     ("DNN", {"variant": "dnn"}, (0.7213, 0.5224, 0.3542, 0.5262)),
     ("RNN", {"variant": "rnn"}, (0.6228, 0.3350, 0.2663, 0.5091)),
     ("RNNAtt-l", {"variant": "rnnatt", "attention": "location"}, (0.6172, 0.3305, 0.2457, 0.5002)),
@@ -37,19 +40,36 @@ TABLE: list[tuple[str, dict[str, str] | None, tuple[float, ...]]] = [
     ("HybridAtt-f", {"attention": "fusion"}, (0.8854, 0.6886, 0.6639, 0.7328)),
 ]
 
+
+def principal_components_svm(seed: int, epochs: int) -> Any:
+    from sklearn.decomposition import PCA
+    from sklearn.pipeline import make_pipeline
+    from sklearn.svm import LinearSVC
+
+    components = PCA(min(128, epochs - 1), whiten=True, svd_solver="randomized", random_state=seed)
+    return make_pipeline(components, LinearSVC(dual=False))
+
+
+PSVM = Arm(
+    label="PSVM",
+    model="hybridatt",
+    classifier=Classifier(estimator=principal_components_svm),
+    figures=dict(zip(COLUMNS, (0.8177, 0.5767, 0.5204, 0.6193), strict=True)),
+    note="The first 128 principal components of the networks' own input, and a linear one-against-all SVM. The "
+    "paper leaves the rest open: the components are whitened, C is 1, and the AUCs use the softmax of its scores.",
+)
+
 COMPARISON = Experiment(
     name="hybridatt-comparison",
-    summary="HybridAtt against its nine neural baselines and its location-based form, on UCDDB's 14 channels",
+    summary="HybridAtt against its ten baselines and its location-based form, on UCDDB's 14 channels",
     citation=CITATION,
     dataset=UCDDB.dataset,
     arms=[
-        Arm(
-            label=label,
-            model="hybridatt" if options else None,
-            options=options or {},
-            figures=dict(zip(COLUMNS, figures, strict=True)),
-        )
-        for label, options, figures in TABLE
+        PSVM,
+        *(
+            Arm(label=label, model="hybridatt", options=options, figures=dict(zip(COLUMNS, figures, strict=True)))
+            for label, options, figures in TABLE
+        ),
     ],
     options=UCDDB.options,
     recipe=UCDDB.recipe,

@@ -1,9 +1,9 @@
-"""The paper's Table 2: SAM against DeepSleepNet, on the same folds."""
+"""The paper's Table 2: SAM against DeepSleepNet, U-Time and IITNet, on the same folds."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sleepzoo.plugin import Arm, Experiment, Setup
+from sleepzoo.plugin import Arm, Experiment, Pretraining, Setup
 
 CITATION = (
     "Brandmayr, Hartmann, Fürbass and Dorffner. Self-Attention Long-Term Dependency Modelling in "
@@ -17,6 +17,8 @@ SLEEP_EDF = Setup(
     options={"channels": ["eeg:Fpz-Cz"]},
     recipe={"folds": 10, "trim": "sleep+30"},
     figures=["Sleep-EDF 78, Fpz-Cz, 10 folds: κ 0.78, macro-F1 0.79"],
+    nights=153,
+    subjects=78,
 )
 MASS = Setup(
     tag="mass-ss3",
@@ -24,29 +26,45 @@ MASS = Setup(
     options={"channels": ["eeg:F4-EOG Left Horiz"]},
     recipe={"folds": 31},
     figures=["MASS SS3, F4 against the left EOG, 31 folds: κ 0.80, macro-F1 0.82"],
+    nights=62,
+    subjects=62,
 )
 
 
+QUOTED = "The paper quotes these figures from the method's authors."
+STOPS_EARLY = {
+    "recipe": {"validation": 0.1},
+    "note": f"{QUOTED} Its recipe stops early, so a tenth of the training subjects validate.",
+}
+ARMS: Mapping[str, Mapping[str, Any]] = {
+    "SAM": {"model": "sam"},
+    "DeepSleepNet": {
+        "model": "deepsleepnet",
+        "options": {"highpass": 0.1},
+        "recipe": {"keep": "last"},
+        "note": "The paper trains DeepSleepNet in one phase, at learning rates that it does not give. "
+        "This is the end-to-end form with its own recipe, after SAM's high-pass.",
+    },
+    "DeepSleepNet, two phases": {
+        "model": "deepsleepnet2017",
+        "options": {"window": 25, "stride": 25},
+        "start_from": Pretraining(dataset=None, options={"window": 1, "stride": 1}),
+        "note": QUOTED,
+    },
+    "U-Time": {"model": "utime", **STOPS_EARLY},
+    "IITNet": {"model": "iitnet", **STOPS_EARLY},
+    "CNN-LSTM": {"model": None, "note": f"{QUOTED} We have no description of this network, so it is not run."},
+}
+
+
 def _comparison(setup: Setup, title: str, table: Mapping[str, Sequence[float]], p_value: str) -> Experiment:
-    # The paper trains these two, and quotes the other rows from their authors.
-    trained: dict[str, dict[str, Any]] = {
-        "SAM": {"model": "sam"},
-        "DeepSleepNet": {
-            "model": "deepsleepnet",
-            "options": {"highpass": 0.1},
-            "recipe": {"keep": "last"},
-            "note": "The paper trains DeepSleepNet in one phase, at learning rates that it does not give. "
-            "This is the end-to-end form with its own recipe, after SAM's high-pass.",
-        },
-    }
-    quoted = {"model": None, "note": "The paper quotes these figures from the method's authors."}
     return Experiment(
         name=f"sam-comparison-{setup.tag}",
-        summary=f"SAM against DeepSleepNet on {title}, with paired tests",
+        summary=f"SAM against DeepSleepNet and other networks on {title}, with paired tests",
         citation=CITATION,
         dataset=setup.dataset,
         arms=[
-            Arm(label=label, figures=dict(zip(COLUMNS, row, strict=False)), **trained.get(label, quoted))
+            Arm(label=label, figures=dict(zip(COLUMNS, row, strict=False)), **ARMS[label])
             for label, row in table.items()
         ],
         options=setup.options,

@@ -7,7 +7,7 @@ from typing import Any
 from sleepzoo.api.training import require_training
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.io.atomic import PathLike
-from sleepzoo.signals.channels import Names, wanted_channels
+from sleepzoo.signals.options import Names, ReadingOptions
 from sleepzoo.training.reproduction.planning import Request, plan_runs
 from sleepzoo.zoo.experiments import Experiment
 from sleepzoo.zoo.registry import find_experiment
@@ -27,23 +27,24 @@ def reproduce(
     eog: Names = None,
     emg: Names = None,
     unit: str | None = None,
+    jobs: int | None = None,
     tensorboard: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Run a paper's experiment, and set our figures beside the paper's. The same call resumes it.
+    """Run a paper's experiment, and compare our figures with the paper's. The same call resumes it.
 
     Parameters
     ----------
     experiment : str or sleepzoo.plugin.Experiment
         A name that `sleepzoo list` shows, or a declaration of your own.
     data : str, Path or a sequence of them
-        The folders that hold its datasets, as their providers lay them out. A dry run needs none.
+        The folders that hold its datasets, in their providers' layout. A dry run needs none.
     output : str or Path
         A folder that is new, empty, or this experiment's own. A dry run needs none.
     only : str or sequence of str
-        Keep to the runs with these names, labels or groups. They may have wildcards.
+        Start only the runs with these names, labels or groups. They may have wildcards.
     dry_run : bool
-        Give the runs, and start none. This needs no torch.
+        List the runs, and start none. This needs no torch.
     start_from : str or Path, optional
         Weights to use in place of those that the experiment fine-tunes, adapts or would pretrain.
     options : mapping, optional
@@ -54,6 +55,8 @@ def reproduce(
         The channels to use, in place of the experiment's.
     unit : str, optional
         The signals' true unit, whatever the files say.
+    jobs : int, optional
+        How many nights to prepare at once, as for `train`.
     tensorboard : bool
         Also log each run to TensorBoard. It needs the `tensorboard` extra.
     **settings
@@ -63,7 +66,8 @@ def reproduce(
     -------
     dict
         What `results.json` holds. Each of its `rows` has `ours` and `paper`, which map a metric to its figure.
-        For a dry run, `runs` lists each run's folder, model, dataset, starting weights, options and settings.
+        For a dry run, `runs` lists each run's folder, model, dataset, starting weights, options, settings and
+        `method`, which is "training", "scikit-learn" or "staging only".
 
     Examples
     --------
@@ -81,7 +85,8 @@ def reproduce(
     if not data or output is None:
         raise SleepzooError(f"To run {declared.name}, give the data and an output folder. A dry run needs neither.")
     require_training("Reproducing an experiment", tensorboard)
-    from sleepzoo.training.reproduction.running import Source, run_experiment
+    from sleepzoo.training.reproduction.run_settings import RunSettings
+    from sleepzoo.training.reproduction.running import run_experiment
 
-    source = Source(data, coding, wanted_channels(eeg, eog, emg), unit)
-    return run_experiment(request, runs, source, Path(output), tensorboard)
+    reading = ReadingOptions(eeg=eeg, eog=eog, emg=emg, unit=unit, coding=coding)
+    return run_experiment(request, runs, data, RunSettings(Path(output), reading, tensorboard, jobs))

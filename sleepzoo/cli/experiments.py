@@ -12,26 +12,29 @@ from sleepzoo.cli import shared, training
 @click.command()
 @click.argument("experiment")
 @click.argument("data", nargs=-1)
-@click.option("-o", "--output", metavar="DIR", help="For the runs and the results. The same command resumes.")
+@click.option(
+    "-o", "--output", metavar="DIR", help="The folder for the runs and the results. The same command resumes."
+)
 @click.option("-n", "--dry-run", is_flag=True, help="Print the runs, and start none.")
-@click.option("--only", multiple=True, metavar="RUN", help="Keep to runs with this name, label or group.")
-@click.option("--from", "start_from", metavar="MODEL", help="In place of the weights that it fine-tunes or adapts.")
-@click.option("--option", "options", multiple=True, metavar="NAME=VALUE", help="For each architecture that has it.")
-@click.option("--folds", type=int, help="In place of the paper's number of folds.")
+@click.option("--only", multiple=True, metavar="RUN", help="Start only the runs with this name, label or group.")
+@click.option("--from", "start_from", metavar="MODEL", help="Fine-tune or adapt these weights instead.")
+@click.option("--option", "options", multiple=True, metavar="NAME=VALUE", help="Set an option wherever it exists.")
+@click.option("--folds", type=int, help="Use this many folds instead of the paper's number.")
 @click.option("--validation", type=float, help="The share of subjects that validate, or their number.")
-@click.option("--test", type=float, help="In place of folds: the share of subjects to test, or their number.")
+@click.option("--test", type=float, help="Use no folds, and test this share or number of subjects.")
 @shared.trim_option
 @training.run_options
+@training.jobs_option
 @shared.json_option
 def reproduce(settings: tuple[str, ...], options: tuple[str, ...], as_json: bool, **arguments: Any) -> None:
-    """Run a paper's experiment, and set our figures beside the paper's.
+    """Run a paper's experiment, and compare our figures with the paper's.
 
-    `sleepzoo list` shows the experiments. DATA is the folders of its datasets, as their providers lay them out.
+    `sleepzoo list` shows the experiments. DATA is the folders of its datasets, in their providers' layout.
     """
     from sleepzoo.training.reproduction import tables
 
     results = sleepzoo.reproduce(
-        options=shared.pairs(options), **(training._fields(settings) | shared.given(arguments))
+        options=shared.pairs(options), **(training.recipe_fields(settings) | shared.given(arguments))
     )
     # Under torchrun every process has the results.
     if os.environ.get("RANK", "0") != "0":
@@ -51,7 +54,8 @@ def reproduce(settings: tuple[str, ...], options: tuple[str, ...], as_json: bool
 def _print_runs(planned: dict[str, Any]) -> None:
     rows = [["Run", "Model", "Dataset", "Starts from", "Trainings", "Options and settings"]]
     for run in planned["runs"]:
-        trainings = "one a subject" if planned["each_subject"] else str(int(run["settings"].get("folds", 0)) or 1)
+        trainings = "one per subject" if planned["each_subject"] else str(int(run["settings"].get("folds", 0)) or 1)
+        trainings = trainings if run["method"] == "training" else run["method"]
         stated = (run["options"] | run["settings"]).items()
         words = [
             f"{name}={','.join(map(str, each)) if isinstance(each, list | tuple) else each}" for name, each in stated

@@ -10,7 +10,6 @@ import numpy as np
 import safetensors.numpy
 
 from sleepzoo.evaluation.predictions import Prediction
-from sleepzoo.evaluation.scores import Scores, cross_validation, pooled  # noqa: F401
 from sleepzoo.io.atomic import write_atomically
 from sleepzoo.progress import progress
 from sleepzoo.runtime.pipeline import Pipeline
@@ -61,30 +60,3 @@ def _load(folder: Path, night: Prepared, model: str) -> np.ndarray | None:
         if file.metadata() == _stamp(night, model):
             return file.get_tensor("probabilities")
     return None
-
-
-# The calls below are kept only until runs.py uses `predict_nights`.
-def predict(pipeline: Pipeline, night: Prepared) -> Prediction:
-    return prediction_of(night, stager(pipeline)(night))
-
-
-def save_predictions(folder: Path, predictions: Sequence[Prediction], stamp: str) -> None:
-    arrays: dict[str, np.ndarray] = {}
-    for number, each in enumerate(predictions):
-        arrays |= {f"{number}/truth": each.truth, f"{number}/probabilities": np.ascontiguousarray(each.probabilities)}
-    nights = [{"subject": each.subject, "night": each.night, "simulated": each.simulated} for each in predictions]
-    metadata = {"stamp": stamp, "nights": json.dumps(nights)}
-    write_atomically(folder / "predictions.safetensors", safetensors.numpy.save(arrays, metadata))
-
-
-def load_predictions(folder: Path, stamp: str) -> list[Prediction] | None:
-    try:
-        with safetensors.safe_open(folder / "predictions.safetensors", "np") as file:
-            if file.metadata()["stamp"] != stamp:
-                return None
-            return [
-                Prediction(**night, **{name: file.get_tensor(f"{at}/{name}") for name in ("truth", "probabilities")})
-                for at, night in enumerate(json.loads(file.metadata()["nights"]))
-            ]
-    except (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError):
-        return None

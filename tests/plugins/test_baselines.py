@@ -7,8 +7,10 @@ import torch
 from torch import nn
 
 from sleepzoo.nn import create
+from sleepzoo.training.optimization import make_optimizer
 from sleepzoo_deepsleepnet.lstm import Layer, Stack
 from sleepzoo_deepsleepnet.sleepeegnet import START, MeanByStage
+from sleepzoo_deepsleepnet.two_phases import FIRST_PHASE, SECOND_PHASE
 from sleepzoo_sleeptransformer.model import Block
 from sleepzoo_utime.blocks import side_by_side
 from sleepzoo_utime.usleep import erase
@@ -183,3 +185,24 @@ def test_sleeptransformer_scales_its_inputs_and_adds_their_places():
     network.epochs.blocks[0].register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
     network.combine(torch.ones(1, 3, 128))
     assert seen[0][0, 2, :2].tolist() == pytest.approx([128**0.5 + math.sin(2), 128**0.5 + math.cos(2)])
+
+
+def test_the_two_phase_deepsleepnet_has_its_authors_size_and_recipes():
+    with torch.device("meta"):
+        first, second = create("deepsleepnet2017"), create("deepsleepnet2017", window=25)
+    assert sum(each.numel() for each in first.network.branches.parameters()) == 604_032
+    assert sum(each.numel() for each in second.network.parameters()) == 22_645_637
+    assert (FIRST_PHASE.learning_rate, FIRST_PHASE.batch_size, FIRST_PHASE.passes) == (1e-4, 100, 100)
+    assert (FIRST_PHASE.balance, SECOND_PHASE.balance, SECOND_PHASE.passes) == (True, False, 200)
+    assert (SECOND_PHASE.batch_size, SECOND_PHASE.window_stride, 25 * SECOND_PHASE.clip) == (10, 25, 10)
+    groups = {group["params"][0]: group for group in make_optimizer(second, SECOND_PHASE).param_groups}
+    for name, parameter in second.network.named_parameters():
+        assert groups[parameter]["lr"] == pytest.approx(1e-6 if name.startswith("branches") else 1e-4)
+    decayed = [(each.numel(), 25 * group["weight_decay"]) for each, group in groups.items() if group["weight_decay"]]
+    assert decayed == [(64 * 50, pytest.approx(0.001))]
+
+
+@pytest.mark.parametrize(("kind", "expected"), [("mean", [2.0, 3.0]), ("last", [4.0, 1.0])])
+def test_xsleepnet_without_attention_pools_its_frames_in_a_fixed_way(kind, expected):
+    pooling = create("xsleepnet2", width=0.05, frame_pooling=kind).network.image_epoch.attention
+    assert (pooling(torch.arange(6.0).view(1, 3, 2))[0].tolist(), list(pooling.parameters())) == ([expected], [])

@@ -1,12 +1,13 @@
-"""The experiments of XSleepNet, SAM, HybridAtt and SalientSleepNet, on simulated cohorts and at tiny sizes.
+"""The papers' experiments with folds or a test set, on simulated cohorts and at tiny sizes.
 
-Every run of every experiment is built, and finds its channels. Each experiment is then run to its table with some
-of its runs, chosen so that together they cover the architectures. None of the figures says anything of accuracy.
+Every run of every experiment is built, and finds its channels. Most experiments are then run to their table with some
+of their runs, chosen so that together they cover the architectures. None of the figures says anything of accuracy.
 """
 
 import csv
 import json
 
+import numpy as np
 import pytest
 import torch
 
@@ -14,16 +15,18 @@ import sleepzoo
 import sleepzoo.nn
 from sleepzoo.datasets.finding import find_nights
 from sleepzoo.datasets.nights import open_night
+from sleepzoo.domain import metrics
+from sleepzoo.signals.strategies import ChannelStrategy
 from sleepzoo.training.plan import make_plan
-from sleepzoo.zoo.registry import find_architecture
+from sleepzoo.zoo.registry import experiments
+from sleepzoo_salientsleepnet.classifiers import features
 from support.provider_cohorts import CODES, SUBJECTS, write_every_cohort
 
-DECLARED = {
-    experiment.name: experiment
-    for name in ("xsleepnet2", "sam", "hybridatt", "salientsleepnet")
-    for experiment in find_architecture(name).experiments
-}
-# What each dataset's channels must come to, in the order in which the experiments take them.
+# These runs take one step, which is too few for blending.
+pytestmark = pytest.mark.filterwarnings("ignore:Gradient blending is off in this run")
+
+DECLARED = {experiment.name: experiment for _, experiment in experiments() if not experiment.personalization}
+# The leads that each dataset's channels must give, in the order in which the experiments take them.
 SLEEP_EDF_LEADS = ["EEG Fpz-Cz", "EOG horizontal"]
 LEADS = {
     "sleep-edf-20": SLEEP_EDF_LEADS,
@@ -39,18 +42,18 @@ PLAIN_LSTM = {"window": 2, "lstm": "plain"}
 # For each experiment, the runs that are trained, and the options that make them small.
 TRAINED = {
     "xsleepnet-comparison-sleepedf20": (["eeg-eog-xsleepnet2", "eeg-eog-naive-fusion"], NARROW | PLAIN_LSTM),
-    "xsleepnet-comparison-sleepedf20-in-bed": (["eeg-fcnn-rnn"], NARROW),
-    "xsleepnet-comparison-sleepedf78": (["eeg-arnn-rnn"], PLAIN_LSTM),
-    "xsleepnet-comparison-sleepedf78-in-bed": (["eeg-fcnn-rnn"], NARROW),
     "xsleepnet-comparison-mass": (["eeg-eog-emg-fcnn-rnn"], NARROW),
     "xsleepnet-comparison-physionet2018": (["eeg-eog-emg-arnn-rnn"], PLAIN_LSTM),
     "xsleepnet-comparison-shhs": (["eeg-eog-emg-xsleepnet1"], NARROW | PLAIN_LSTM),
     "xsleepnet-transfer": (["eeg-eog-ft-xsleepnet"], NARROW | PLAIN_LSTM),
     "sam-comparison-sleepedf78": (["sam", "deepsleepnet"], NARROW),
-    "sam-comparison-mass-ss3": (["sam"], {"window": 2}),
-    "hybridatt-comparison": (["dnn", "channelatt"], {"window": 2}),
-    "salientsleepnet-comparison-sleepedf20": (["sleepeegnet", "tinysleepnet"], NARROW),
+    "sam-comparison-mass-ss3": (["deepsleepnet-two-phases"], NARROW | {"stride": 2}),
+    "hybridatt-comparison": (["psvm", "dnn", "channelatt"], {"window": 2}),
+    "salientsleepnet-comparison-sleepedf20": (["svm", "rf", "tinysleepnet"], NARROW),
     "salientsleepnet-comparison-sleepedf78": (["u-time"], {"window": 2}),
+    "seqsleepnet-comparison-sleepedf78": (["sleepeegnet"], NARROW),
+    "xsleepnet-self-ensemble": (["xsleepnet1-eeg-self-ensemble"], NARROW | PLAIN_LSTM),
+    "xsleepnet-attention": (["last-states"], NARROW | PLAIN_LSTM),
     "salientsleepnet-ablation": (["u"], {"window": 11, "stride": 11}),
 }
 
@@ -62,13 +65,13 @@ def cohorts(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def reproduced(cohorts, tmp_path_factory):
-    """Runs an experiment once, and gives its folder and its rows by name."""
+    """Run an experiment once, and give its folder and its rows by name."""
     done = {}
 
     def run(name):
         if name not in done:
             only, options = TRAINED[name]
-            split = {"folds": 2} if name == "sam-comparison-sleepedf78" else {"test": 1}
+            split = {"folds": 2} if name.startswith("sam") else {"test": 1}
             split |= {} if name.startswith("sam") else {"validation": 1}
             folder = tmp_path_factory.mktemp(name)
             results = sleepzoo.reproduce(
@@ -95,17 +98,17 @@ def test_every_run_builds_and_finds_its_channels(cohorts, dataset):
         with torch.device("meta"):
             model = make_plan(run["model"], None, None, run["options"], run["settings"], None).fresh_model()
         channels = model.options["channels"]
-        signals = loader.channel_sets(channels, False, {}, model.architecture.rate)[0]
+        signals = loader.signals(ChannelStrategy(channels), model.architecture.rate)[0]
         assert [signal.lead.name for signal in signals] == LEADS[dataset][: len(channels)]
 
 
-@pytest.mark.parametrize("name", DECLARED)
+@pytest.mark.parametrize("name", TRAINED)
 def test_an_experiment_runs_to_its_table(reproduced, name):
     folder, rows = reproduced(name)
     arms = {arm.name: arm for arm in DECLARED[name].arms}
     # Time in bed leaves out the first epoch and the last.
     epochs = len(CODES) - 2 * (DECLARED[name].recipe.get("trim") == "in-bed")
-    tested = SUBJECTS if name == "sam-comparison-sleepedf78" else 1
+    tested = SUBJECTS if name.startswith("sam") else 1
     for run in TRAINED[name][0]:
         assert rows[run]["scores"]["epochs"] == epochs * tested
         assert 0 <= rows[run]["ours"]["accuracy"] <= 1
@@ -118,7 +121,7 @@ def test_xsleepnets_curves_have_each_heads_validation_loss(reproduced):
     last = log_of(folder / "eeg-eog-xsleepnet2")[-1]
     assert len({float(last[f"validation_loss_{head}"]) for head in ("raw", "time_frequency", "joint")}) == 3
     assert rows["eeg-eog-xsleepnet2"]["paper"] == {"accuracy": 0.864, "kappa": 0.813, "macro_f1": 0.809}
-    # One step is too few for second-order blending, and the card must not let that pass in silence.
+    # One step is too few for second-order blending, and the card must say so.
     assert "Gradient blending" in (folder / "eeg-eog-xsleepnet2" / "README.md").read_text("utf-8")
 
 
@@ -141,3 +144,46 @@ def test_sam_is_tested_against_deepsleepnet_on_the_same_folds(reproduced):
         assert json.loads(ours) == json.loads(theirs)
     assert set(rows["sam"]["paired_t_tests"]) == {"folds", "subjects"}
     assert [rows[run]["paper"]["kappa"] for run in ("sam", "deepsleepnet")] == [0.78, 0.76]
+
+
+def test_each_fold_of_the_second_phase_starts_from_its_own_first_phase(reproduced):
+    folder, _ = reproduced("sam-comparison-mass-ss3")
+    for fold in ("fold-1", "fold-2"):
+        runs = [folder / part / "deepsleepnet-two-phases" / fold for part in ("pretraining", "")]
+        assert len({(run / "training" / "split.json").read_text() for run in runs}) == 1
+        first, second = (sleepzoo.nn.restore(run).network.branches.parameters() for run in runs)
+        # One step of Adam at the CNN's rate of 1e-6. The other fold's CNN took another step of 1e-4.
+        assert 0 < max((a - b).abs().max() for a, b in zip(first, second, strict=True)) < 1.2e-6
+
+
+def test_the_self_ensemble_stages_with_the_joint_heads_weights(reproduced, cohorts):
+    folder, rows = reproduced("xsleepnet-self-ensemble")
+    joint, ensemble = (folder / f"xsleepnet1-eeg-{name}" for name in ("joint-head", "self-ensemble"))
+    assert not list(ensemble.rglob("checkpoint*"))
+    (subject,) = rows[ensemble.name]["scores"]["subjects"]
+    night = next(night for night in find_nights(cohorts, dataset="sleep-edf-20") if night.subject == subject)
+    ((signal,),) = open_night(night)[0].signals(ChannelStrategy(["eeg:Fpz-Cz"]), 100)
+    for run in (joint, ensemble):
+        model = sleepzoo.nn.restore(joint, self_ensemble=run is ensemble)
+        with torch.no_grad():
+            expected = metrics.score(CODES, model(torch.tensor(signal.waveform)[None, None])[0].softmax(1).numpy())
+        assert rows[run.name]["scores"]["calibration_error"] == pytest.approx(expected["calibration_error"], abs=1e-4)
+    assert abs(np.diff([rows[run.name]["scores"]["calibration_error"] for run in (joint, ensemble)])) > 1e-3
+
+
+def test_the_classical_baselines_learn_on_the_networks_folds(reproduced):
+    folder, rows = reproduced("salientsleepnet-comparison-sleepedf20")
+    assert len({(folder / run / "training" / "split.json").read_text() for run in ("svm", "rf", "tinysleepnet")}) == 1
+    assert [rows[run]["model"] for run in ("svm", "rf")] == ["scikit-learn"] * 2
+    # Always answering N2 would give a third.
+    psvm = reproduced("hybridatt-comparison")[1]["psvm"]
+    assert min(row["ours"]["accuracy"] for row in (rows["svm"], rows["rf"], psvm)) > 0.6
+
+
+def test_the_classical_features_of_a_sine_wave_by_hand():
+    wave = 10 * np.sin(2 * np.pi * 10 * np.arange(3000) / 100)
+    *_, shares, shape = np.split(features(wave[None, None])[0], [7, 14])
+    assert shares == pytest.approx([0, 0, 0, 1, 0, 0, 0], abs=1e-6)
+    mobility = 2 * np.sin(np.pi * 10 / 100)
+    assert shape[1:] == pytest.approx([np.log(10 / 2**0.5), mobility, 1, 0, np.log(1.5)], abs=1e-3)
+    assert np.isfinite(features(np.zeros((1, 2, 3000), np.float32))).all()

@@ -2,8 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from accelerate import Accelerator
@@ -23,37 +23,34 @@ from sleepzoo.training.personalization import personal_plan
 from sleepzoo.training.processes import accelerated
 from sleepzoo.training.provenance import Credits
 from sleepzoo.training.reproduction.planning import PlannedRun
+from sleepzoo.training.reproduction.run_settings import RunSettings
 from sleepzoo.training.reproduction.summary import Before, Outcome
-from sleepzoo.training.runs import RUN_FOLDER, Run, claimed
+from sleepzoo.training.runs import Run, claimed
 from sleepzoo.training.splits import Split
+from sleepzoo.zoo.run_folder import RUN_FOLDER
 
-# The second night is watched, for the curves, but it never chooses the weights or ends a run.
-BLIND = {"keep": "last", "patience": 0}
+# The second night is scored for the curves, but it never chooses the weights or ends a run.
+KEEP_LAST = {"keep": "last", "patience": 0}
 
 
 def adapt_everyone(
-    runs: Sequence[PlannedRun],
-    nights: Sequence[Night],
-    output: Path,
-    wanted: Mapping[str, Sequence[str]],
-    unit: str | None,
-    tensorboard: bool,
+    runs: Sequence[PlannedRun], nights: Sequence[Night], common: RunSettings
 ) -> tuple[dict[str, Outcome], Before]:
-    """Every run starts from the same weights, with the same options. Only the first process has the outcomes."""
+    """Adapt the same starting weights in every run. Only the first process has the outcomes."""
     bundle = bundle_of(str(runs[0].weights), "Personalization")
     source = Model(bundle.folder)
-    plans = [personal_plan(bundle, run.settings | BLIND, run.options) for run in runs]
+    plans = [personal_plan(bundle, run.settings | KEEP_LAST, run.options) for run in runs]
     for plan in plans:
         # A strategy that the network does not offer is refused before any run, and not after hours of others.
         freeze(plan.fresh_model(), plan.recipe.strategy)
     with accelerated() as accelerator:
         scored = [night for night in nights if night.hypnogram]
-        pairs = _pairs(Run(plans[0], output, Credits(), [source], wanted, unit).prepare(accelerator, scored))
+        pairs = _pairs(replace(common.run(plans[0], "", Credits()), teachers=[source]).prepare(accelerator, scored))
     outcomes = {}
     for number, (run, plan) in enumerate(zip(runs, plans, strict=True), 1):
         log.info(f"Run {number} of {len(runs)}: {run.folder}, for {len(pairs)} subject(s).")
-        training = Run(plan, output / run.folder, Credits(), [source] if plan.recipe.alpha else [], wanted, unit)
-        with accelerated(mixed_precision(plan.recipe), tensorboard) as accelerator:
+        training = replace(common.run(plan, run.folder, Credits()), teachers=[source] if plan.recipe.alpha else [])
+        with accelerated(mixed_precision(plan.recipe), common.tensorboard) as accelerator:
             outcomes[run.folder] = _adapt_each(accelerator, training, pairs)
     first_nights = {first.subject: _accuracy(_unadapted(first)) for first, _ in pairs}
     return outcomes, Before(source.name, first_nights, [_unadapted(second) for _, second in pairs])
@@ -80,7 +77,7 @@ def _digest(model: TorchModel) -> str:
 
 
 def _pairs(nights: Sequence[Prepared]) -> list[tuple[Prepared, Prepared]]:
-    """Each subject's first and second night, in the order of the recordings' names."""
+    """Pair each subject's first and second night, in the order of the recordings' names."""
     by_subject: dict[str, dict[str, Prepared]] = {}
     for night in sorted(nights, key=lambda night: _natural(str(night.recording))):
         if night.scored:
@@ -98,17 +95,17 @@ def _pairs(nights: Sequence[Prepared]) -> list[tuple[Prepared, Prepared]]:
 
 
 def _natural(name: str) -> list[str | int]:
-    """A key that puts night2 before night10."""
+    """Make a sort key that puts night2 before night10."""
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", name.lower()))]
 
 
 def _folder_name(subject: str) -> str:
-    """A manifest's subject may be any text. Each other character is spelled by its number, so no two names meet."""
+    """Make a unique folder name from a subject's name, which may be any text."""
     return "subject-" + re.sub(r"[^A-Za-z0-9_-]", lambda found: f"%{ord(found[0]):x}%", subject)
 
 
 def _unadapted(night: Prepared) -> Prediction:
-    """The starting weights staged each night when it was prepared, as its teacher."""
+    """Get the starting weights' prediction. They staged each night as its teacher, when it was prepared."""
     probabilities = np.where(night.array("usable")[:, None], night.array("teacher"), np.nan)
     return results.prediction_of(night, probabilities)
 

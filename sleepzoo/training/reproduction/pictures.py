@@ -23,7 +23,7 @@ PANELS_IN_A_ROW = 3
 
 
 def figures_picture(results: Results) -> bytes:
-    """Each set-up's headline figures, ours just above the paper's."""
+    """Draw each set-up's headline figures, with ours just above the paper's."""
     rows = results["rows"]
     figure = _figure(results, 11, 1.9 + 0.34 * len(rows))
     panels = figure.subplots(1, len(HEADLINE), sharey=True)
@@ -47,8 +47,10 @@ def figures_picture(results: Results) -> bytes:
 
 
 def losses_picture(results: Results, logs: Logs) -> bytes:
-    """Each set-up's validation loss in the first fold, head by head where it has several."""
+    """Draw each set-up's validation loss in the first fold, head by head where it has several."""
     rows = [row for row in results["rows"] if row["name"] in logs]
+    if not rows:
+        return as_png(_figure(results, 7, 1, "None of these runs trains a network, so there is no curve."))
     columns = min(len(rows), PANELS_IN_A_ROW)
     lines = math.ceil(len(rows) / columns)
     figure = _figure(results, max(3.7 * columns, 7), 1 + 2.4 * lines)
@@ -70,7 +72,7 @@ def losses_picture(results: Results, logs: Logs) -> bytes:
 
 
 def adapting_picture(results: Results, logs: Logs) -> bytes:
-    """The second night's accuracy as adapting goes on, averaged over the subjects."""
+    """Draw the second night's accuracy as adapting goes on, averaged over the subjects."""
     figure = _figure(results, 9, 5)
     axes = figure.subplots()
     for row in results["rows"]:
@@ -87,7 +89,7 @@ def adapting_picture(results: Results, logs: Logs) -> bytes:
 
 
 def groups_picture(results: Results) -> bytes:
-    """Each subject's gain against the first night's accuracy, which decides the side of β."""
+    """Draw each subject's gain against the first night's accuracy, which decides the side of β."""
     unadapted, *rows = (row for row in results["rows"] if row["scores"])
     columns = min(len(rows), PANELS_IN_A_ROW + 1)
     lines = math.ceil(len(rows) / columns)
@@ -110,14 +112,14 @@ def groups_picture(results: Results) -> bytes:
 
 
 def _accuracy_at(shares: np.ndarray, log: list[dict[str, float]]) -> np.ndarray:
-    """Nights differ in length, and so do the runs' steps."""
+    """Interpolate by the share of the run, because nights of different lengths take different numbers of steps."""
     steps = np.array([entry["step"] for entry in log])
     return np.interp(shares, steps / steps[-1], [entry["validation_accuracy"] for entry in log])
 
 
-def _figure(results: Results, width: float, height: float) -> Figure:
-    """A picture travels alone, so its title says if the data was simulated or the experiment changed."""
-    lines = [f"{results['experiment']}: {results['summary']}", *cautions(results)]
+def _figure(results: Results, width: float, height: float, *notes: str) -> Figure:
+    """Make a figure. It may be shown alone, so its title says if the data was simulated or the experiment changed."""
+    lines = [f"{results['experiment']}: {results['summary']}", *cautions(results), *notes]
     wrapped = [part for line in lines for part in textwrap.wrap(line, round(12 * width))]
     figure = new_figure(width, height + 0.18 * len(wrapped))
     figure.suptitle("\n".join(wrapped), fontsize="medium", parse_math=False)

@@ -1,7 +1,7 @@
-"""The runs that an experiment comes to. This needs no torch, so they can be shown on any machine."""
+"""Listing the runs of an experiment. This needs no torch, so that a dry run works on any machine."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import PurePath
 from typing import Any
@@ -12,10 +12,13 @@ from sleepzoo.zoo.experiments import PROTOCOL, Arm, Experiment, Pretraining
 from sleepzoo.zoo.recipe import Recipe, override, settings_of
 from sleepzoo.zoo.registry import find_architecture, find_entry
 
+# How a run comes to its predictions.
+TRAINING, CLASSIFIER, STAGING = "training", "scikit-learn", "staging only"
+
 
 @dataclass(frozen=True)
 class Request:
-    """An experiment, and what the user changes of it."""
+    """An experiment, and the user's changes to it."""
 
     experiment: Experiment
     only: Sequence[str]
@@ -37,32 +40,40 @@ class PlannedRun:
     dataset: str | None
     options: dict[str, Any]
     settings: dict[str, Any]
-    # The weights to start from: by name, or as the run that makes them.
+    # The weights to start from or to stage with: by name, or as the run that makes them.
     weights: str | None = None
-    pretraining: "PlannedRun | None" = None
-    # None for a pretraining run, which is no row of the table.
+    source: "PlannedRun | None" = None
+    # None for a pretraining run, which is not a row of the table.
     arm: Arm | None = None
 
     def as_data(self) -> dict[str, Any]:
-        start_from = self.pretraining.folder if self.pretraining else self.weights
+        start_from = self.source.folder if self.source else self.weights
         facts = {"folder": self.folder, "model": self.model, "dataset": self.dataset, "start_from": start_from}
-        return facts | {"options": self.options, "settings": self.settings}
+        return facts | {"options": self.options, "settings": self.settings, "method": self.method}
+
+    @property
+    def method(self) -> str:
+        if self.arm and self.arm.classifier:
+            return CLASSIFIER
+        return STAGING if self.arm and self.arm.weights_of else TRAINING
 
 
 def plan_runs(request: Request) -> list[PlannedRun]:
-    """In the order in which they run: each pretraining before the first arm that needs it."""
+    """List the runs in order. A run that makes weights comes before the first run that needs them."""
     _check(request)
     runs = list[PlannedRun]()
     for arm in _chosen_arms(request):
         run = _personal_run(request, arm) if request.experiment.personalization else _run_of(request, arm)
-        if run.pretraining and run.pretraining not in runs:
-            runs.append(run.pretraining)
-        runs.append(run)
+        runs += [each for each in _with_sources(run) if each not in runs]
     known = {name for run in runs for name in run.options}
     if unused := [name for name in request.options if name not in known]:
         names = {name for run in runs for name in _resolve(run.model)[0].defaults}
         raise SleepzooError(f"None of these runs has the option {unused[0]!r}.{suggestion(unused[0], names)}")
     return runs
+
+
+def _with_sources(run: PlannedRun) -> list[PlannedRun]:
+    return [*(_with_sources(run.source) if run.source else ()), run]
 
 
 def _check(request: Request) -> None:
@@ -72,9 +83,14 @@ def _check(request: Request) -> None:
         # The first two are what the arms compare, and the rest would let the second night into the adapting.
         for name in ("alpha", "strategy", "keep", "patience", "folds", "test", "validation"):
             if name in request.settings:
-                raise SleepzooError(f"In {experiment.name}, {name} is the experiment's to set. --only picks some runs.")
-    elif request.start_from and not any(arm.start_from for arm in experiment.arms):
-        raise SleepzooError(f"Every run of {experiment.name} starts from random weights, so --from has no use.")
+                raise SleepzooError(f"{experiment.name} sets {name} itself. To choose some of its runs, use --only.")
+    elif request.start_from and not any(map(_takes_other_weights, experiment.arms)):
+        raise SleepzooError(f"Every run of {experiment.name} starts from random weights, so --from cannot be used.")
+
+
+def _takes_other_weights(arm: Arm) -> bool:
+    """Tell whether --from replaces the arm's starting weights. It never replaces a first phase."""
+    return bool(arm.start_from.dataset if isinstance(arm.start_from, Pretraining) else arm.start_from)
 
 
 def _chosen_arms(request: Request) -> list[Arm]:
@@ -92,21 +108,32 @@ def _matches(arm: Arm, pattern: str) -> bool:
 
 def _run_of(request: Request, arm: Arm) -> PlannedRun:
     experiment, model = request.experiment, str(arm.model)
+    options = {**experiment.options, **arm.options, **_options_for(model, request)}
+    settings = _settings_of(request, arm.recipe)
+    run = PlannedRun(arm.name, model, experiment.dataset, options, settings, arm=arm)
+    if arm.weights_of:
+        trained = next(each for each in experiment.arms if (each.group, each.label) == (arm.group, arm.weights_of))
+        return replace(run, source=_run_of(request, trained))
+    if request.start_from and _takes_other_weights(arm):
+        return replace(run, weights=request.start_from)
+    if not isinstance(first := arm.start_from, Pretraining):
+        return replace(run, weights=first)
+    if first.dataset:
+        return replace(run, source=_pretraining_of(request, arm, first))
+    # A first phase's own options are what make it one, so the user's do not replace them.
+    first_options, first_settings = {**options, **first.options}, _settings_of(request, first.recipe)
+    folder = f"pretraining/{arm.name}"
+    return replace(run, source=PlannedRun(folder, model, experiment.dataset, first_options, first_settings))
+
+
+def _settings_of(request: Request, own: Mapping[str, Any]) -> dict[str, Any]:
     # Stated in full, so that no architecture's or set-up's own can give one arm other folds than the rest.
     protocol = {name: value for name, value in settings_of(Recipe()).items() if name in PROTOCOL}
-    settings = _layered(protocol, experiment.recipe, arm.recipe, request.settings)
+    settings = _layered(protocol, request.experiment.recipe, own, request.settings)
     recipe = override(Recipe(), settings)
     if not (recipe.folds or recipe.test):
-        raise SleepzooError(f"With no folds and no test subjects, {experiment.name} would test nobody.")
-    options = {**experiment.options, **arm.options, **_options_for(model, request)}
-    weights, pretraining = None, None
-    if arm.start_from and request.start_from:
-        weights = request.start_from
-    elif isinstance(arm.start_from, Pretraining):
-        pretraining = _pretraining_of(request, arm, arm.start_from)
-    else:
-        weights = arm.start_from
-    return PlannedRun(arm.name, model, experiment.dataset, options, settings, weights, pretraining, arm)
+        raise SleepzooError(f"With no folds and no test subjects, {request.experiment.name} would test no subject.")
+    return settings
 
 
 def _pretraining_of(request: Request, arm: Arm, source: Pretraining) -> PlannedRun:
@@ -140,7 +167,7 @@ def _personal_run(request: Request, arm: Arm) -> PlannedRun:
 
 
 def _layered(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Later layers win, also where they say the same thing in another way."""
+    """Merge settings. A later layer wins, also where its `passes` meets `steps`, or its `test` meets `folds`."""
     settings: dict[str, Any] = {}
     for layer in layers:
         if "passes" in layer:

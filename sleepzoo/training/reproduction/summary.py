@@ -9,7 +9,7 @@ import numpy as np
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.evaluation.predictions import Prediction, count_epochs, on_shared_epochs
 from sleepzoo.evaluation.scores import Scores, cross_validation, figures_of, paired_t_tests
-from sleepzoo.training.reproduction.planning import Request
+from sleepzoo.training.reproduction.planning import CLASSIFIER, Request
 from sleepzoo.zoo.experiments import Arm, Experiment, Personalization
 
 BEFORE = "Before adapting"
@@ -28,7 +28,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Before:
-    """What the starting weights made of each subject, in a personalization experiment."""
+    """The starting weights' results for each subject, in a personalization experiment."""
 
     weights: str
     first_night_accuracy: dict[str, float]
@@ -66,7 +66,7 @@ def summarise(request: Request, outcomes: Mapping[str, Outcome], before: Before 
 
 
 def _score_alike(arms: Sequence[Arm], folds: Mapping[str, Folds]) -> tuple[dict[str, Scores], list[str]]:
-    """Each group's arms are scored on the epochs that all of them staged, or a lost night could decide a comparison."""
+    """Score each group's arms on the epochs that all of them staged, so that a lost night decides no comparison."""
     scores, notes = {}, []
     for group in dict.fromkeys(arm.group for arm in arms):
         names = [arm.name for arm in arms if arm.group == group and arm.name in folds]
@@ -86,7 +86,8 @@ def _score_alike(arms: Sequence[Arm], folds: Mapping[str, Folds]) -> tuple[dict[
 
 
 def _row(experiment: Experiment, arm: Arm, scores: Mapping[str, Scores], spread: str) -> Row:
-    row: Row = {"name": arm.name, "group": arm.group, "label": arm.label, "model": arm.model, "note": arm.note}
+    model = CLASSIFIER if arm.classifier else arm.model
+    row: Row = {"name": arm.name, "group": arm.group, "label": arm.label, "model": model, "note": arm.note}
     row |= {"paper": dict(arm.figures), "ours": None, "sd": None, "paired_t_tests": None, "scores": None}
     if (own := scores.get(arm.name)) is None:
         return row
@@ -100,13 +101,13 @@ def _row(experiment: Experiment, arm: Arm, scores: Mapping[str, Scores], spread:
 
 
 def _paired(ours: Mapping[str, Scores], theirs: Mapping[str, Scores]) -> dict[str, dict[str, Any]]:
-    """Two-sided tests of ours less theirs, over the folds or subjects that the keys name."""
+    """Test ours minus theirs, over the folds or subjects that the keys name."""
     tests = paired_t_tests(ours, theirs)
     return {metric: {"pairs": test.pop("subjects")} | test for metric, test in tests.items()}
 
 
 def _groups(design: Personalization, arm: Arm, before: Before, unadapted: Scores, adapted: Scores) -> list[Row]:
-    """The second night's mean accuracy, for subjects whose first night's was below β and for the rest."""
+    """Compute the second night's mean accuracy, for subjects whose first night's was below β and for the rest."""
     groups = []
     for is_below, gain in zip((True, False), design.gains.get(arm.label, (None, None)), strict=True):
         subjects = [

@@ -23,7 +23,7 @@ def title_of(row: Mapping[str, Any]) -> str:
 
 
 def main_table(results: Results) -> Table:
-    """The headline figures, and any other overall one that the paper gives."""
+    """Tabulate the headline figures, and any other overall one that the paper gives."""
     rows = results["rows"]
     shown = [name for name in TITLES if name in HEADLINE or any(name in row["paper"] for row in rows)]
     units = [unit for unit in ("folds", "subjects") if any(unit in (row["paired_t_tests"] or ()) for row in rows)]
@@ -39,7 +39,7 @@ def main_table(results: Results) -> Table:
 
 
 def groups_table(results: Results) -> Table:
-    """For personalization: the second night's accuracy, by whether the first night's was below β."""
+    """Tabulate personalization: the second night's accuracy, by whether the first night's was below β."""
     table = [["Set-up", "First night", "Subjects", "Before", "After", "Gain", "Paper's gain"]]
     for row in results["rows"]:
         for group in row.get("groups", ()):
@@ -51,7 +51,7 @@ def groups_table(results: Results) -> Table:
 
 
 def cautions(results: Results) -> list[str]:
-    """Why our figures may not be set against the paper's."""
+    """List the reasons why our figures cannot be compared with the paper's."""
     lines = [SIMULATED] if results["simulated"] else []
     if changes := ", ".join(f"{name} = {value}" for name, value in results["changes"].items()):
         lines.append(f"Changed from the declared experiment: {changes}.")
@@ -61,11 +61,11 @@ def cautions(results: Results) -> list[str]:
 def footnotes(results: Results) -> list[str]:
     lines = [
         *cautions(results),
-        f"Ours are {AVERAGES[results['average']]}, ± the SD over {results['sd_over']}.",
-        f"The paper's are quoted, and were not measured here. {results['citation']}".strip(),
+        f"Our figures are {AVERAGES[results['average']]}, ± the SD over {results['sd_over']}.",
+        f"The paper's figures are quoted, and were not measured here. {results['citation']}".strip(),
     ]
     if any(row["paired_t_tests"] for row in results["rows"]):
-        lines.append(f"p is of a two-sided paired t-test of κ against {results['baseline']}, and is not corrected.")
+        lines.append(f"p is from a two-sided paired t-test of κ against {results['baseline']}, and is not corrected.")
     rows_with: dict[str, list[str]] = {}
     for row in results["rows"]:
         if row["note"]:
@@ -74,7 +74,7 @@ def footnotes(results: Results) -> list[str]:
 
 
 def as_csv(results: Results) -> str:
-    """A row for each arm, with every metric."""
+    """Write a row for each arm, with every metric."""
     records = [_record(results, row) for row in results["rows"]]
     names = list(dict.fromkeys(name for record in records for name in record))
     cells = [["" if (value := record.get(name)) is None else value for name in names] for record in records]

@@ -1,4 +1,4 @@
-"""`reproduce`, on simulated cohorts. Their figures show that the sums are right, and nothing about any model."""
+"""`reproduce`, on simulated cohorts. Their figures show that the arithmetic is right, and nothing about any model."""
 
 import csv
 import json
@@ -14,10 +14,17 @@ from scipy import stats
 
 import sleepzoo
 from sleepzoo import SleepzooError, SleepzooWarning, reproduce
+from sleepzoo.datasets.finding import find_nights
+from sleepzoo.domain.errors import collecting_warnings
 from sleepzoo.nn import restore
-from sleepzoo.plugin import Arm, Experiment, Pretraining
+from sleepzoo.plugin import Arm, Classifier, Experiment, Pretraining
 from sleepzoo.training.checkpoints import load_checkpoint
 from sleepzoo.training.loop import Trainer
+from sleepzoo.training.plan import make_plan
+from sleepzoo.training.processes import accelerated
+from sleepzoo.training.provenance import Credits
+from sleepzoo.training.results import predict_nights
+from sleepzoo.training.runs import Run
 from sleepzoo.zoo.registry import experiments
 from support import ROOT, cli, run, write_night, write_shhs
 from support.training import AWAKE, LIGHTS_OFF, no_curves, write_sleep_edf  # noqa: F401
@@ -42,16 +49,17 @@ def split_of(folder):
     return json.loads((folder / "training" / "split.json").read_text())
 
 
-def test_arms_share_their_folds_and_are_set_beside_the_paper(cohort, tmp_path, monkeypatch):
+def test_arms_share_their_folds_and_are_compared_with_the_paper(cohort, tmp_path, monkeypatch):
     step, taken = Trainer._step, []
 
-    def interrupted(self):
+    def interrupted(self, batches):
         taken.append(self.folder)
         if len(taken) == 19:
             raise KeyboardInterrupt
-        step(self)
+        step(self, batches)
 
     monkeypatch.setattr(Trainer, "_step", interrupted)
+    monkeypatch.setattr("sleepzoo.training.loop.SECONDS_BETWEEN_SAVES", 0)
     with pytest.raises(KeyboardInterrupt):
         reproduce(RIVALS, cohort, "out")
     first_bundle = Path("out/quick/fold-1/config.json").stat().st_mtime_ns
@@ -85,6 +93,7 @@ def test_arms_share_their_folds_and_are_set_beside_the_paper(cohort, tmp_path, m
         reproduce(RIVALS, cohort, cohort)
 
 
+@pytest.mark.filterwarnings("ignore:The training nights have")
 def test_a_night_that_one_arm_cannot_use_moves_no_fold_and_counts_for_neither(tmp_path):
     write_shhs(tmp_path / "data", 5, epochs=12)
     write_night(tmp_path / "data" / "eeg_only.edf", 12, seed=7)
@@ -99,6 +108,7 @@ def test_a_night_that_one_arm_cannot_use_moves_no_fold_and_counts_for_neither(tm
     assert results["notes"] == ["12 epochs that eeg staged are left out, since another run could not use them."]
 
 
+@pytest.mark.filterwarnings("ignore:The training nights have")
 def test_an_arm_starts_from_a_run_on_another_dataset(tmp_path):
     pytest.importorskip("xlwt")
     write_shhs(tmp_path / "shhs", 3, epochs=12)
@@ -120,7 +130,57 @@ def test_an_arm_starts_from_a_run_on_another_dataset(tmp_path):
     assert (results["sd_over"], results["rows"][0]["scores"]["epochs"]) == ("subjects", AWAKE - LIGHTS_OFF)
 
 
-def test_a_slip_in_the_last_arm_is_found_before_the_first_is_trained(cohort, tmp_path):
+def test_a_classifier_is_fitted_once_and_again_when_it_changes(cohort, monkeypatch):
+    linear = pytest.importorskip("sklearn.linear_model")
+    fitted, fit = [], linear.RidgeClassifier.fit
+    monkeypatch.setattr(linear.RidgeClassifier, "fit", lambda self, x, y: fitted.append(len(y)) or fit(self, x, y))
+
+    def accuracy(alpha=1, power=1):
+        def features(view):
+            return np.log(np.abs(np.fft.rfft(view[:, 0]))[:, :900].reshape(-1, 30, 30).mean(2)) * power
+
+        classifier = Classifier(estimator=lambda seed, epochs: linear.RidgeClassifier(alpha), features=features)
+        arms = [Arm(label="Ridge", model="sam", classifier=classifier)]
+        return reproduce(replace(RIVALS, arms=arms, baseline=None), cohort, "out")["rows"][0]["ours"]["accuracy"]
+
+    assert accuracy() == accuracy() > 0.8
+    # Each fold fits on its training subjects alone. Subject p1 has two nights.
+    training = [split_of(Path("out/ridge", f"fold-{number}"))["training"] for number in (1, 2, 3)]
+    assert fitted == [60 * (len(subjects) + ("p1" in subjects)) for subjects in training]
+    assert accuracy(alpha=1e9) < 0.8
+    assert (accuracy(alpha=1e9, power=1e6) > 0.8, len(fitted)) == (True, 9)
+
+
+def test_a_missing_scikit_learn_is_named_before_any_run(cohort, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    arms = [*RIVALS.arms, Arm(label="Late", model="tiny", classifier=Classifier(estimator=max))]
+    with pytest.raises(SleepzooError, match=r"late, which --only can leave out, needs sklearn.*sleepzoo\[classical\]"):
+        reproduce(replace(RIVALS, arms=arms), cohort, "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_scoring_goes_on_from_the_last_saved_night(cohort, tmp_path):
+    with accelerated() as accelerator:
+        run = Run(make_plan("tiny", None, None, {}, {}, None), tmp_path, Credits())
+        nights, staged = run.prepare(accelerator, find_nights(cohort)), []
+
+    def stage(night):
+        staged.append(night.subject)
+        if len(staged) == 3:
+            raise KeyboardInterrupt
+        return np.full((night.epochs, 5), len(staged), np.float32)
+
+    with pytest.raises(KeyboardInterrupt):
+        predict_nights(stage, "first", nights, tmp_path)
+    assert [each.probabilities[0, 0] for each in predict_nights(stage, "first", nights, tmp_path)] == [1, 2, 4, 5, 6, 7]
+    next((tmp_path / "predictions").iterdir()).write_bytes(b"damaged")
+    predict_nights(stage, "first", nights, tmp_path)
+    assert len(staged) == 8
+    predict_nights(stage, "other weights", nights, tmp_path)
+    assert (len(staged), len(list((tmp_path / "predictions").iterdir()))) == (14, 6)
+
+
+def test_a_mistake_in_the_last_arm_is_found_before_the_first_is_trained(cohort, tmp_path):
     for options, message in (({"windw": 3}, "late: .*Did you mean window"), ({"fault": "operator"}, "special_zeta")):
         arms = [*RIVALS.arms, Arm(label="Late", model="tiny", options=options)]
         with pytest.raises(SleepzooError, match=message):
@@ -137,6 +197,9 @@ def test_a_slip_in_the_last_arm_is_found_before_the_first_is_trained(cohort, tmp
         (lambda: replace(RIVALS, arms=[*RIVALS.arms, Arm(label="QUICK", model="tiny")]), "two arms named quick"),
         (lambda: replace(RIVALS, baseline="=SVM"), "runs no arm labelled"),
         (lambda: replace(RIVALS, recipe={}), "tests nobody"),
+        (lambda: Arm(label="A", model="tiny", weights_of="B", start_from="C"), "one of start_from, classifier"),
+        (lambda: replace(RIVALS, arms=[Arm(label="A", model="tiny", weights_of="B"), *RIVALS.arms]), "no earlier arm"),
+        (lambda: Pretraining(dataset=None, recipe={"seed": 1}), "belongs in the experiment's recipe"),
     ],
 )
 def test_a_wrong_declaration_is_explained(declare, message):
@@ -150,7 +213,7 @@ def test_a_wrong_declaration_is_explained(declare, message):
         (["seqsleepnet-personalisation", "-n"], f"Did you mean {PERSONALIZATION}"),
         ([PERSONALIZATION], "give the data and an output folder"),
         ([PERSONALIZATION, "-n", "--only", "everything"], "It has: all-alpha-0, all-alpha-0.2"),
-        ([PERSONALIZATION, "-n", "--set", "keep=accuracy"], "keep is the experiment's to set"),
+        ([PERSONALIZATION, "-n", "--set", "keep=accuracy"], "sets keep itself"),
     ],
 )
 def test_a_wrong_command_is_explained(arguments, message):
@@ -177,6 +240,7 @@ def test_the_docs_name_every_experiment_and_their_example_runs():
     assert [run["options"] for run in scope["runs"]] == [{}, {"dropout": 0}]
 
 
+@pytest.mark.filterwarnings("ignore:tiny-custom was trained on C4-M1")
 def test_the_personalization_experiment(tiny, tmp_path):
     pytest.importorskip("xlwt")
     # Subject 0 sleeps as the model expects, subject 1 does not, and subject 2 has one night.
@@ -192,7 +256,8 @@ def test_the_personalization_experiment(tiny, tmp_path):
     assert all((tmp_path / "out" / name).exists() for name in ("results.png", "groups.png", "curves.png"))
 
     def evaluated(name, model):
-        return sleepzoo.evaluate(f"edf/sleep-cassette/{name}E0-PSG.edf", model, trim="in-bed")["accuracy"]
+        with collecting_warnings():
+            return sleepzoo.evaluate(f"edf/sleep-cassette/{name}E0-PSG.edf", model, trim="in-bed")["accuracy"]
 
     before = rows["Before adapting"]
     assert before["ours"]["accuracy"] == pytest.approx((evaluated("SC4002", tiny) + evaluated("SC4012", tiny)) / 2)
