@@ -16,6 +16,7 @@ REASONS = {
     "reference": "the reference changed",
     "parts": "the files that are joined changed",
     "recording": "the recording changed",
+    "sidecars": "the recording's markers or channel table changed",
     "hypnogram": "the hypnogram was edited",
     "review": "the corrections changed",
     "scoring": "the scoring changed",

@@ -62,7 +62,7 @@ class CohortRun:
 
     @property
     def failures(self) -> str:
-        return messages.failures([f"{each.entry.recording}: {each.error}" for each in self.given if each.error])
+        return messages.failures([(each.entry.recording, each.error) for each in self.given if each.error])
 
 
 def stage_cohort(

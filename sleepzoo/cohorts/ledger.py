@@ -140,9 +140,7 @@ def signature_of(recording: Path) -> str:
     """Hash the start, the middle and the end of a recording, to recognise it after a move."""
     digest = hashlib.sha256()
     try:
-        # Markers and channel tables may be edited, and the recording is still the same.
-        others = [path for path in companions(recording)[1:] if path.suffix.lower() not in (".vmrk", ".tsv")]
-        for path in (recording, *others):
+        for path in companions(recording):
             size = path.stat().st_size
             with path.open("rb") as file:
                 for offset in (0, size // 2, max(size - SIGNATURE_BYTES, 0)):

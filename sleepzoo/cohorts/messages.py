@@ -73,8 +73,9 @@ def kept(outcomes: Iterable["Outcome"]) -> list[str]:
     ]
 
 
-def failures(errors: Sequence[str], what: str = "recording") -> str:
-    lines = [f"  {error}" for error in errors[:NIGHTS_NAMED]]
+def failures(errors: Sequence[tuple[str, str]], what: str = "recording") -> str:
+    """List files with their errors; "" if there are none."""
+    lines = [f"  {error}" if name in error else f"  {name}: {error}" for name, error in errors[:NIGHTS_NAMED]]
     if (more := len(errors) - NIGHTS_NAMED) > 0:
         lines.append(f"  and {more:,} more, which the table lists.")
     return "\n".join([f"{len(errors)} {what}(s) failed:", *lines]) if errors else ""

@@ -42,12 +42,10 @@ def measures(summary: SleepSummary, scoring: Hypnogram | None) -> Row:
     """Compute all the columns of a cohort's table that depend on the stages."""
     hypnogram = summary.hypnogram
     models, has_probabilities = hypnogram.provenance.get("models", ()), hypnogram.probabilities is not None
-    to_review = doubtful(hypnogram)
-    to_review[[epoch for latency in summary.doubtful_latencies for epoch in latency.epochs]] = True
     row = sleep_columns(summary) | {
         "channels": ", ".join(dict.fromkeys(name for model in models for name in model["channels"])),
         "to_review_pct": 100 * float(doubtful(hypnogram).mean()) if has_probabilities else None,
-        "to_review_epochs": int(to_review.sum()) if has_probabilities else None,
+        "to_review_epochs": int(summary.to_review.sum()) if has_probabilities else None,
         "mean_confidence": mean_confidence(hypnogram),
     }
     if scoring is not None:

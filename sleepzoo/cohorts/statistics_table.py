@@ -118,8 +118,7 @@ def tabulate(hypnograms: Source | Sequence[Source], output: PathLike | None, opt
 
 
 def failures_in(table: Sequence[Row]) -> str:
-    failed = [(row["hypnogram"], row["error"]) for row in table if row["error"]]
-    return messages.failures([error if name in error else f"{name}: {error}" for name, error in failed], "hypnogram")
+    return messages.failures([(row["hypnogram"], row["error"]) for row in table if row["error"]], "hypnogram")
 
 
 class _HasStages(SleepzooError):

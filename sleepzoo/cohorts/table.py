@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypedDict
+
+import msgspec
 
 from sleepzoo.cohorts import ledger, rows
 from sleepzoo.cohorts.ledger import INDEX, LEDGER, SUMMARY, Entry, Row
@@ -23,6 +26,13 @@ COLUMNS = (
 STATE = Path(LEDGER, "table.json")
 
 
+class _Stored(TypedDict):
+    status: str
+    error: str
+    reason: str
+    revision: list[str]
+
+
 def read_entries(folder: Path) -> list[Entry]:
     """Read the ledger. This migrates records of the first release, so it needs the folder's lock."""
     records = ledger.read_records(folder)
@@ -36,17 +46,17 @@ def read_entries(folder: Path) -> list[Entry]:
 
 def stored_outcomes(folder: Path, entries: Sequence[Entry]) -> list[Outcome]:
     """Restore the table as it was last written, with any nights that a killed run or an older version left out."""
-    state = {name: facts for name, facts in ledger.read_json(folder / STATE).items() if isinstance(facts, dict)}
+    try:
+        state = msgspec.convert(ledger.read_json(folder / STATE), dict[str, _Stored])
+    except msgspec.ValidationError:
+        state = {}
     by_name = {entry.hypnogram: entry for entry in entries}
     outcomes = [
         Outcome(entry, "failed" if entry.error else "skipped", entry.error)
         for entry in entries
         if entry.hypnogram not in state
     ]
-    for name, facts in state.items():
-        if name in by_name:
-            texts = (str(facts.get(key, "")) for key in ("status", "error", "reason"))
-            outcomes.append(replace(Outcome(by_name[name], *texts), revision=facts.get("revision") or ()))
+    outcomes += [Outcome(by_name[name], **stored) for name, stored in state.items() if name in by_name]
     return one_for_each_night(outcomes)
 
 
@@ -117,7 +127,6 @@ def write_table(folder: Path, outcomes: Sequence[Outcome], with_index: bool = Fa
 
             files.append(write_output(folder / INDEX, render_index(table, [each.entry.sketch for each in outcomes])))
     # This comes last: if the table could not be written, the nights still count as changed.
-    keys = ("status", "error", "reason", "revision")
-    state = {outcome.entry.hypnogram: {key: getattr(outcome, key) for key in keys} for outcome in outcomes}
+    state = {each.entry.hypnogram: {key: getattr(each, key) for key in _Stored.__annotations__} for each in outcomes}
     ledger.save_json(folder / STATE, state)
     return files

@@ -23,6 +23,7 @@ from sleepzoo.domain.recording import Recording
 from sleepzoo.domain.statistics import SleepSummary
 from sleepzoo.io.atomic import protect
 from sleepzoo.io.outputs import KEPT_BECAUSE, using_receipts
+from sleepzoo.io.recordings import sidecars_of
 from sleepzoo.reports.outdated import mark_as_outdated
 from sleepzoo.runtime.model import Model, load_all
 from sleepzoo.signals.loading import Loader
@@ -142,13 +143,18 @@ class Task:
             return "the explanation was missing"
         if result.name.endswith("events.tsv") and not result.with_suffix(".json").exists():
             return "the sidecar was missing"
-        return "the report was missing" if self._lacks_report() else ""
+        if self._lacks_report():
+            return "the report was missing"
+        # EDF+ holds no probabilities, so only staging gives the whole row and report again.
+        return self._why_update() if result.suffix == ".edf" else ""
 
     def _why_update(self) -> str:
         """Give the reason to compute the row and the report again, or ""."""
         entry, inputs = self.entry, self._inputs()
-        # A record from before 0.3 has no inputs, and knew nothing of reviews.
+        # A record from before 0.3 has no inputs, and says only whether the hypnogram had been edited.
         earlier = entry.inputs or inputs | {"version": entry.staged_with.get("version", "0.1"), "review": ""}
+        if not entry.inputs and self.files.is_edited and not entry.row.get("edited"):
+            earlier["hypnogram"] = ""
         if changes := differences(earlier, inputs):
             return changes
         can_redraw = self.redraws and self.files.has_recording
@@ -183,7 +189,11 @@ class Task:
             "reference": job.reference and [str(job.reference), options.coding, states_of(job.reference)],
             "parts": self.entry.later_parts,
             "recording": states_of(*self.entry.recordings),
+            "sidecars": self._sidecars(),
         }
+
+    def _sidecars(self) -> list[list[int]]:
+        return states_of(*(sidecar for path in self.entry.recordings for sidecar in sidecars_of(path)))
 
     def _inputs(self) -> dict[str, str]:
         """Hash each thing that the row and the report depend on."""
@@ -195,6 +205,7 @@ class Task:
             "details": msgspec.to_builtins(details),
             # A recording that is out of reach for now, as on an unplugged disk, does not outdate anything.
             "recording": states_of(*entry.recordings) or entry.staged_with.get("recording"),
+            "sidecars": self._sidecars() if self.files.has_recording else entry.staged_with.get("sidecars", []),
         }
         hypnogram, review = self.files.revision
         hashes = {name: short_hash(json.dumps(value)) for name, value in facts.items()}

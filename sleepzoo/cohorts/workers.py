@@ -35,13 +35,14 @@ def in_processes(
     pool is not used, since one death ends all its work, and on Windows it takes at most 61 workers.
     """
     import multiprocessing
-    from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+    from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
     if multiprocessing.current_process().daemon or getattr(sys, "frozen", False):
         # Such a process cannot start workers.
         yield from enumerate(map(function, items))
         return
-    waiting, running = deque(enumerate(items)), {}
+    waiting = deque(enumerate(items))
+    running: dict[Future[Result | SleepzooError], tuple[int, _Worker]] = {}
     with ThreadPoolExecutor(processes) as threads, ExitStack() as stack:
 
         def new_worker() -> _Worker:
@@ -107,7 +108,7 @@ def _serve(connection: "Connection") -> None:
         while True:
             function, item = connection.recv()
             try:
-                answer = function(item), None
+                answer: tuple[Any, Exception | None] = function(item), None
             except Exception as error:
                 error.add_note(f"In a worker process:\n{traceback.format_exc()}")
                 answer = None, error

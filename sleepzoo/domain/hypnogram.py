@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import yasa
     from matplotlib.axes import Axes
 
-# The wording of the EDF+ standard texts, as AASM-scored datasets extend them.
+# The EDF+ standard texts, with the AASM's names for the stages.
 ANNOTATIONS = tuple(f"Sleep stage {name}" for name in ("W", "N1", "N2", "N3", "R", "?"))
 YASA_LABELS = ("WAKE", "N1", "N2", "N3", "REM", "UNS")
 # What `Hypnogram.review` says of an epoch that a person has looked at.
@@ -242,7 +242,7 @@ class Hypnogram:
         ours, theirs = _shared_epochs(self, other)
         truth, predicted = theirs.codes, ours.codes
         probabilities = np.full((len(ours), len(STAGES)), np.nan) if ours.probabilities is None else ours.probabilities
-        # A corrected stage is not the likeliest one, so the stages have the last word on what both can measure.
+        # A corrected stage is not the likeliest one, so the stages decide the measures that both can give.
         return {
             **metrics.score(truth, probabilities),
             **metrics.agreement(metrics.confusion(truth, predicted)),
@@ -327,7 +327,7 @@ class Hypnogram:
         earlier = round(self.onset / EPOCH_SECONDS)
         if (shift := abs(self.onset - earlier * EPOCH_SECONDS)) > SAME_EPOCH_SECONDS:
             warn(
-                f"YASA counts whole epochs from the data's first sample, which puts these {shift:g} s out. "
+                f"YASA counts whole epochs from the data's first sample, which shifts these by {shift:g} s. "
                 f"Crop {self.onset % EPOCH_SECONDS:g} s from the start of the data."
             )
         padding = 0 if self.start else max(int((self.onset + SAME_EPOCH_SECONDS) // EPOCH_SECONDS), 0)
@@ -375,19 +375,19 @@ def labels_of(codes: np.ndarray) -> list[str]:
 
 
 def likeliest(probabilities: np.ndarray) -> np.ndarray:
-    """Each row's most probable stage code; unscored where the row is NaN."""
+    """Find each row's most probable stage code, or unscored where the row is NaN."""
     return np.where(np.isnan(probabilities[:, 0]), UNSCORED, np.nan_to_num(probabilities).argmax(1))
 
 
 def confidence(hypnogram: Hypnogram) -> np.ndarray:
-    """The probability of each epoch's likeliest stage; NaN where the model gave none."""
+    """Give the probability of each epoch's likeliest stage, or NaN where the model gave none."""
     if hypnogram.probabilities is None:
         return np.full(len(hypnogram), np.nan)
     return hypnogram.probabilities.max(1).astype(float)
 
 
 def mean_confidence(hypnogram: Hypnogram) -> float | None:
-    """The mean over the epochs that the model staged, whatever a person did with them since."""
+    """Average the confidence over the epochs that the model staged, whatever a person did with them since."""
     values = confidence(hypnogram)
     known = values[~np.isnan(values)]
     return float(known.mean()) if len(known) else None
@@ -418,7 +418,7 @@ def _as_index(epochs: Any) -> np.ndarray:
 
 
 def _shared_epochs(first: Hypnogram, second: Hypnogram) -> tuple[Hypnogram, Hypnogram]:
-    """The parts of two scorings that cover the same time."""
+    """Cut two scorings to the parts that cover the same time."""
     way_out = "sleepzoo.read_hypnogram(scoring, recording=...) places a scoring on its recording."
     gap = second.onset - first.onset
     if first.start and second.start:

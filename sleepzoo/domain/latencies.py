@@ -39,9 +39,10 @@ class DoubtfulLatency:
     @property
     def message(self) -> str:
         without = "undefined" if self.minutes_without is None else f"{self.minutes_without:g} min"
+        others = " The other latencies count from its end." if self.key == "sleep_latency_min" else ""
         return (
             f"{self.title} is {self.minutes:g} min, but rests on {len(self.epochs)} doubtful epoch(s), beginning at "
-            f"epoch {self.epochs[0]} (probability {self.probability:.2f}). Without them it is {without}. "
+            f"epoch {self.epochs[0]} (probability {self.probability:.2f}). Without them it is {without}.{others} "
             "Review those epochs first."
         )
 

@@ -21,7 +21,7 @@ INK, PALE, ACCENT = "#1B2A49", "#DBDEE2", "#D55E00"
 
 
 def staircases(codes: np.ndarray) -> list[list[tuple[int, int]]]:
-    """A hypnogram's line as corners (epoch, row). An unscored epoch breaks it, so there may be several."""
+    """Trace a hypnogram's line as corners (epoch, row). An unscored epoch breaks it, so there may be several."""
     lines = []
     for first, last in stretches_of(codes != UNSCORED):
         corners = []
@@ -57,7 +57,7 @@ def plot_stages(codes: np.ndarray, timeline: Timeline, axes: "Axes | None") -> "
 
 
 def stages_as_svg(codes: np.ndarray, timeline: Timeline) -> str:
-    """A picture that needs no library, on white so that it also reads in a dark notebook."""
+    """Draw with no library, on white so that the picture can also be read in a dark notebook."""
     left, top, width, row_height = 44, 6, 690, 20
     bottom = top + row_height * len(ROWS)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import warn
-from sleepzoo.domain.hypnogram import Hypnogram, timeline_of
+from sleepzoo.domain.hypnogram import Hypnogram, doubtful, timeline_of
 from sleepzoo.domain.latencies import DoubtfulLatency, doubtful_latencies
 from sleepzoo.domain.lights import Lights, lights_for, lights_in_seconds, place_lights
 from sleepzoo.domain.stages import EPOCH_MINUTES, EPOCH_SECONDS, N1, N2, N3, REM, STAGES, UNSCORED, W, stretches_of
@@ -76,6 +76,13 @@ class SleepSummary:
         return doubtful_latencies(self.hypnogram, self.lights)
 
     @property
+    def to_review(self) -> np.ndarray:
+        """For each epoch, whether it is doubtful, by itself or as the end of a latency."""
+        flags = doubtful(self.hypnogram)
+        flags[[epoch for latency in self.doubtful_latencies for epoch in latency.epochs]] = True
+        return flags
+
+    @cached_property
     def warnings(self) -> list[str]:
         return [*filter(None, [self._several_nights()]), *(latency.message for latency in self.doubtful_latencies)]
 

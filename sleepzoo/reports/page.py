@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sleepzoo.domain import metrics
-from sleepzoo.domain.hypnogram import DOUBTFUL_BELOW, Hypnogram, doubtful, mean_confidence, timeline_of
+from sleepzoo.domain.hypnogram import DOUBTFUL_BELOW, Hypnogram, mean_confidence, timeline_of
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
 from sleepzoo.domain.statistics import SleepSummary
 from sleepzoo.reports.scored_night import ScoredNight
@@ -34,7 +34,7 @@ def render_page(night: ScoredNight, wide: bytes, narrow: bytes) -> str:
         "Stages": _table(header, [[stage, *(_time_in(stage, each) for each in statistics)] for stage in STAGES])
         + _note("Shares are of total sleep time."),
         "Agreement with the reference": reference is not None and _agreement(hypnogram, reference),
-        "Confidence": _confidence(hypnogram),
+        "Confidence": _confidence(summaries[0]),
         "Stretches to review": _stretches(summaries[0]),
         "Signal quality": _quality(night),
     }
@@ -82,14 +82,14 @@ def _agreement(hypnogram: Hypnogram, reference: Hypnogram) -> str:
     return _table(["Reference", *STAGES, "F1"], rows) + _note(words)
 
 
-def _confidence(hypnogram: Hypnogram) -> str:
-    if (mean := mean_confidence(hypnogram)) is None:
+def _confidence(summary: SleepSummary) -> str:
+    if (mean := mean_confidence(summary.hypnogram)) is None:
         return ""
-    unsure = doubtful(hypnogram)
+    unsure = summary.to_review
     rows = [["Mean confidence", f"{mean:.0%}"], ["Epochs to review", f"{unsure.sum():,} ({unsure.mean():.1%})"]]
     return _table([], rows) + _note(
-        f"Epochs to review have a probability below {DOUBTFUL_BELOW:.0%}, and nobody has checked them: sleepzoo review "
-        "steps through them. A model can also be confident and wrong."
+        f"Epochs to review have a probability below {DOUBTFUL_BELOW:.0%} or end a doubtful latency, and nobody has "
+        "checked them. sleepzoo review steps through them. A model can also be confident and wrong."
     )
 
 

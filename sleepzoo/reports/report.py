@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from sleepzoo.domain.clock import Moment
-from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.statistics import SleepSummary
 from sleepzoo.io.atomic import PathLike, protect
 from sleepzoo.io.outputs import write_output
@@ -67,6 +67,8 @@ def report(
     opened = open_recording(recording)
     scoring = read_scoring(hypnogram, coding, opened)
     other = None if reference is None else read_scoring(reference, coding, opened)
+    if isinstance(hypnogram, str | Path) and (reviewed := Path(hypnogram).with_suffix(".reviewed.csv")).exists():
+        warn(f"The report does not have the corrections in {reviewed}. Name that file to use them.")
     night = scored_night(Loader(opened, onset=scoring.onset), scoring, other, eeg, (lights_off, lights_on))
     SleepSummary(scoring, night.lights).warn()
     write_report(night, target)

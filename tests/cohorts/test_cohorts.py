@@ -1,4 +1,3 @@
-import csv
 import subprocess
 import time
 
@@ -6,11 +5,7 @@ import pytest
 
 import sleepzoo
 from support import cli, command, write_night
-
-
-def summary(folder):
-    with (folder / "summary.csv").open() as file:
-        return {row["hypnogram"] or row["recording"].rsplit("/")[-1]: row for row in csv.DictReader(file)}
+from support.cohort_files import summary
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """A cohort's folder is a place where people work: no run loses an edit, a file, or another run's night."""
 
-import csv
 import json
 import os
 import shutil
@@ -16,18 +15,9 @@ from sleepzoo.cohorts import ledger
 from sleepzoo.cohorts.cohort import stage_cohort
 from sleepzoo.cohorts.tasks import Task
 from support import ROOT, cli, command, write_night
+from support.cohort_files import kept, summary
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
 OTHER_MODEL = "sam-starter"
-
-
-def summary(folder="out"):
-    with Path(folder, "summary.csv").open() as file:
-        return {row["hypnogram"] or Path(row["recording"]).name: row for row in csv.DictReader(file)}
-
-
-def kept(folder="out"):
-    return sorted(path.name for path in Path(folder).rglob("*.kept-*"))
 
 
 def correct(path, stage="N3"):
@@ -76,7 +66,8 @@ def test_a_report_follows_an_edit_even_when_the_run_asks_for_none(study):
 @pytest.mark.parametrize("suffix", ["json", "edf", "tsv"])
 def test_corrections_that_were_saved_with_sleepzoo_are_edits_too(study, suffix):
     name = stage_cohort(study, "out", format=suffix)[0]["hypnogram"]
-    sleepzoo.write_hypnogram(sleepzoo.Hypnogram(["REM"] * 24), Path("out", name))
+    with pytest.warns(sleepzoo.SleepzooWarning, match="is kept as"):
+        sleepzoo.write_hypnogram(sleepzoo.Hypnogram(["REM"] * 24), Path("out", name))
     row = stage_cohort(study, "out", OTHER_MODEL, format=suffix)[0]
     assert (row["REM_min"], row["edited"], row["to_review_pct"]) == (12, True, None)
 
@@ -137,7 +128,7 @@ def test_a_night_has_one_row_however_it_is_reached_and_in_whatever_format(study,
     assert [row["hypnogram"] for row in stage_cohort(study, "out", format="json")] == ["c.csv", "a.csv", "b.json"]
 
 
-def test_results_follow_a_recording_that_moved_but_not_a_namesake(study):
+def test_results_follow_a_recording_that_moved_but_not_another_of_its_name(study):
     stage_cohort(study, "out")
     correct("out/a.csv")
     study.rename("moved")
@@ -174,12 +165,13 @@ def test_an_interrupted_run_leaves_a_table_and_no_false_edit(study, monkeypatch)
     assert kept() == []
 
 
-def test_a_damaged_ledger_errs_towards_keeping(study):
+def test_a_damaged_ledger_loses_no_edit(study):
     stage_cohort(study, "out")
     edited = correct("out/a.csv")
     ledger.entry_path(Path("out"), "a.csv").write_text('{"recording": 1, "hypnogram": "a.csv"}')
     ledger.entry_path(Path("out"), "b.csv").write_text("")
-    assert [row["status"] for row in stage_cohort(study, "out")] == ["staged", "staged"]
+    with pytest.warns(sleepzoo.SleepzooWarning, match="is kept as"):
+        assert [row["status"] for row in stage_cohort(study, "out")] == ["staged", "staged"]
     assert [Path("out", name).read_bytes() for name in kept()] == [edited]
 
 
@@ -199,7 +191,7 @@ def released(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "json", "edf", "tsv"])
-def test_untouched_folders_of_the_first_release_are_taken_up_without_clutter(released, suffix):
+def test_untouched_folders_of_the_first_release_are_migrated_with_no_spare_copies(released, suffix):
     rows = stage_cohort(released, f"out-{suffix}", OTHER_MODEL, format=suffix, report=suffix == "csv")
     expected = [(f"{name}.{suffix}", "staged", False) for name in ("a", "c", "deep/b")]
     assert [(row["hypnogram"], row["status"], row["edited"]) for row in rows] == expected
@@ -228,9 +220,10 @@ def test_edits_in_a_folder_of_the_first_release_survive(released, copied):
     edits = {path: path.read_bytes() for path in (Path("out-csv/a.csv"), noted, Path("out-edf/a.edf"))}
     for path in edits if copied else ():
         os.utime(path, (1e9, 1e9))
-    for suffix in ("csv", "edf"):
-        row = stage_cohort(released, f"out-{suffix}", OTHER_MODEL, format=suffix, report=suffix == "csv")[0]
-        assert (row["N3_min"], row["edited"]) == (12, True)
+    with pytest.warns(sleepzoo.SleepzooWarning, match="is kept as"):
+        rows = stage_cohort(released, "out-csv", OTHER_MODEL, report=True)[:1]
+    rows += stage_cohort(released, "out-edf", OTHER_MODEL, format="edf")[:1]
+    assert [(row["N3_min"], row["edited"]) for row in rows] == [(12, True)] * 2
     assert {path: path.read_bytes() for path in edits} == edits
     assert kept("out-csv") == ["summary.csv.kept-1"]
 
@@ -239,7 +232,8 @@ def test_what_the_first_release_may_not_have_written_is_moved_aside(released):
     Path("out-csv/a.html").write_text("my notes")
     document = json.loads(Path("out-json/a.json").read_text())
     Path("out-json/a.json").write_text(json.dumps(document | {"note": "mine"}))
-    stage_cohort(released, "out-csv", OTHER_MODEL, report=True)
-    stage_cohort(released, "out-json", OTHER_MODEL, format="json")
+    with pytest.warns(sleepzoo.SleepzooWarning, match="is kept as"):
+        stage_cohort(released, "out-csv", OTHER_MODEL, report=True)
+        stage_cohort(released, "out-json", OTHER_MODEL, format="json")
     assert Path("out-csv/a.html.kept-1").read_text() == "my notes"
     assert "mine" in Path("out-json/a.json.kept-1").read_text()

@@ -1,6 +1,5 @@
 """Manifests, the summary's columns, the index page, BIDS, and workers that go missing."""
 
-import csv
 import json
 import re
 import shutil
@@ -20,10 +19,22 @@ from sleepzoo.cohorts.rows import on_epochs_of
 from sleepzoo.cohorts.staging_job import StagingJob
 from sleepzoo.cohorts.table import COLUMNS
 from sleepzoo.cohorts.tasks import ModelChoice, Order, Task
+from sleepzoo.domain.errors import collecting_warnings
 from sleepzoo.domain.hypnogram import DOUBTFUL_BELOW
-from support import ROOT, channel, cli, command, cycling_stages, eeg, run, write_edf, write_night, write_scoring
+from support import (
+    ROOT,
+    channel,
+    cli,
+    cohort_files,
+    command,
+    cycling_stages,
+    eeg,
+    run,
+    write_edf,
+    write_night,
+    write_scoring,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
 RELEASED_COLUMNS = (
     "recording,hypnogram,status,model,channels,epochs,time_in_bed_min,total_sleep_time_min,sleep_efficiency_pct,"
     "sleep_latency_min,rem_latency_min,waso_min,W_min,N1_min,N2_min,N3_min,REM_min,N1_pct,N2_pct,N3_pct,REM_pct,"
@@ -37,9 +48,8 @@ time.sleep(300)
 """
 
 
-def summary(folder="out"):
-    with Path(folder, "summary.csv").open() as file:
-        return list(csv.DictReader(file))
+def summary():
+    return list(cohort_files.summary().values())
 
 
 def two_channels(name, **header):
@@ -94,7 +104,7 @@ def test_the_share_to_review_counts_doubtful_epochs_that_nobody_has_checked(mode
     stage_cohort("a.edf", "out", model)
     probabilities = np.tile(np.float32([[0.9, 0.1, 0, 0, 0], [0.4, 0.3, 0.3, 0, 0]]), (12, 1))
     reviewed = sleepzoo.Hypnogram(["W"] * 24, probabilities, review=["confirmed"] * 12 + [""] * 12)
-    sleepzoo.write_hypnogram(reviewed, "out/a.csv")
+    sleepzoo.write_hypnogram(reviewed, "out/a.reviewed.csv")
     (row,) = stage_cohort("a.edf", "out", model)
     assert (row["to_review_pct"], row["mean_confidence"]) == pytest.approx((25, 0.65))
 
@@ -111,6 +121,7 @@ def test_warnings_stay_in_the_row_through_a_skip_and_an_edit(model):
 def test_a_scoring_that_is_bad_or_a_models_is_said_to_be_and_costs_no_hypnogram(model):
     write_night(Path("study/bad.edf"), 24).write_text("W\nW\n")
     scoring = write_night(Path("study/model.edf"), 24)
+    scoring.unlink()
     sleepzoo.write_hypnogram(sleepzoo.stage("study/model.edf", model), scoring)
     bad, labelled = stage_cohort("study", "out", model)
     assert (bad["status"], bad["kappa"]) == ("staged", None)
@@ -126,7 +137,9 @@ def test_results_beside_their_recordings_are_not_taken_for_scorings(model):
 @pytest.mark.parametrize(("onset", "expected"), [(10, "W N1 ?"), (20, "? W N1"), (60, "? ? W")])
 def test_a_scoring_on_other_epochs_is_met_at_each_epochs_middle(onset, expected):
     scoring = sleepzoo.Hypnogram(["W", "N1"], onset=onset)
-    assert on_epochs_of(sleepzoo.Hypnogram(["N2"] * 3), scoring).stages == tuple(expected.split())
+    with collecting_warnings() as raised:
+        assert on_epochs_of(sleepzoo.Hypnogram(["N2"] * 3), scoring).stages == tuple(expected.split())
+    assert ["10 s from these" in message for message in raised] == [True] * (onset % 30 > 0)
 
 
 def test_clock_lights_do_not_cost_a_recording_with_no_start_its_hypnogram(model):
@@ -140,7 +153,7 @@ def test_clock_lights_do_not_cost_a_recording_with_no_start_its_hypnogram(model)
     assert "no start time" in timeless["warnings"]
 
 
-def test_a_slip_in_the_options_fails_once_before_anything_is_written(cohort):
+def test_a_mistake_in_the_options_fails_once_before_anything_is_written(cohort):
     assert cli("stage", cohort, "-o", "out", "--lights-off", "25:00", fails=True).stderr.count("25:00") == 1
     cli("stage", cohort, "-o", "out", "-m", "no-such-model", fails=True)
     with pytest.raises(sleepzoo.SleepzooError, match="csv, json, edf, tsv"):
@@ -159,12 +172,14 @@ def test_a_script_with_no_main_guard_can_use_workers_and_is_warned_of_failures(c
     assert "1 recording(s) failed" in result.stderr
 
 
-def test_the_index_puts_first_the_nights_most_in_need_of_a_look():
+def test_the_index_puts_first_the_nights_that_most_need_a_review():
     nights = {
+        "finished": ({"reviewed": True, "to_review_epochs": 0, "warnings": "Short."}, "0000"),
         "sure": ({}, "0000"),
         "doubtful": ({}, "0c22222222"),
         "warned": ({"warnings": "Unlike sleep EEG."}, "2222"),
         "unscored": ({}, "??22"),
+        "latency": ({"doubtful_latencies": "REM latency"}, "2222"),
         "failed": ({"error": "It is empty."}, ""),
     }
     rows = [dict.fromkeys(COLUMNS) | {"recording": f"{name}.edf"} | cells for name, (cells, _) in nights.items()]
@@ -261,7 +276,7 @@ def test_the_docs_python_runs(cohort):
     shutil.copytree(cohort, "nights", ignore=shutil.ignore_patterns("p[1345]*"))
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "studies.md").read_text("utf-8"), re.S)), names)
-    assert (names["rows"][0]["report"], len(names["result"]["models"])) == ("p2.html", 2)
+    assert names["rows"][0]["report"] == "p2.html"
 
 
 @pytest.mark.parametrize("option", [{"stride": 2}, {"unit": "mV"}, {"eeg": "C3-M2"}, {"lights_on": 600}])

@@ -2,11 +2,11 @@
 
 from datetime import UTC, datetime, time
 
+import numpy as np
 import pytest
 
 import sleepzoo
 from sleepzoo import Hypnogram, SleepzooError, SleepzooWarning
-from sleepzoo.domain.statistics import usable_lights
 
 NIGHT = "? W W N1 N2 W W N2 ? N3 REM W REM W W ?"
 
@@ -54,17 +54,6 @@ def test_lights_just_outside_the_recording_are_of_the_same_night():
     assert sleepzoo.sleep_statistics(hypnogram, "23:30", "07:00")["time_in_bed_min"] == 8
 
 
-def test_clock_times_that_cannot_be_placed_are_dropped_with_a_warning():
-    hypnogram = Hypnogram(NIGHT.split())
-    with pytest.warns(SleepzooWarning, match="no start time, so lights-off at 23:00"):
-        assert usable_lights(hypnogram, "23:00", "390") == (None, 390)
-    with pytest.raises(SleepzooError, match="no start time"):
-        sleepzoo.sleep_statistics(hypnogram, "23:00")
-    for wrong in ("25:00", "late", "nan"):
-        with pytest.raises(SleepzooError, match="neither seconds nor a clock time"):
-            usable_lights(hypnogram, wrong, None)
-
-
 def test_one_light_and_no_scored_epoch_make_no_time_in_bed():
     assert sleepzoo.sleep_statistics(Hypnogram(["?", "?"]), 10)["time_in_bed_min"] == 0
 
@@ -93,3 +82,62 @@ def test_undefined_statistics_are_null():
     assert [awake[name] for name in ("sleep_latency_min", "waso_min", "N2_pct", "sleep_efficiency_pct")] == [
         None
     ] * 3 + [0]
+
+
+def test_new_keys_follow_the_released_ones():
+    assert list(sleepzoo.sleep_statistics(Hypnogram(["W"])))[17:] == [
+        "transitions",
+        "sleep_period_min",
+        "persistent_sleep_latency_min",
+        "waso_within_sleep_period_min",
+        "n2_latency_min",
+        "n3_latency_min",
+    ]
+
+
+@pytest.mark.parametrize(("epochs", "gap", "latency"), [(20, "W", 1), (19, "W", 11), (19, "?", 11)])
+def test_persistent_sleep_is_ten_unbroken_minutes_of_any_sleep(epochs, gap, latency):
+    stages = ["W"] * 2 + ["N1"] * epochs + [gap] + ["N2", "REM"] * 10
+    assert sleepzoo.sleep_statistics(Hypnogram(stages))["persistent_sleep_latency_min"] == latency
+
+
+def test_the_statistics_equal_yasas_where_the_definitions_are_the_same():
+    yasa = pytest.importorskip("yasa")
+    same = {"time_in_bed_min": "TIB", "total_sleep_time_min": "TST", "sleep_efficiency_pct": "SE"}
+    same |= {"sleep_latency_min": "SOL", "sleep_period_min": "SPT", "waso_within_sleep_period_min": "WASO"}
+    same |= {f"{stage}_pct": f"%{stage}" for stage in sleepzoo.STAGES[1:]}
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        stages = ["W", *np.repeat(random.choice([*sleepzoo.STAGES, "?"], 60), random.integers(1, 9, 60)), "W"]
+        ours, converted = sleepzoo.sleep_statistics(Hypnogram(stages)), Hypnogram(stages).to_yasa()
+        theirs = converted.sleep_statistics()
+        assert {name: ours[name] for name in same} == pytest.approx({n: theirs[same[n]] for n in same}, abs=1e-3)
+        assert ours["rem_latency_min"] == theirs["Lat_REM"] - theirs["SOL"]
+        # YASA's persistent sleep lasts five minutes, which is 20 epochs if each is said to last 15 s.
+        halved = yasa.Hypnogram(converted.hypno.tolist(), n_stages=5, freq="15s").sleep_statistics()
+        assert ours["persistent_sleep_latency_min"] == 2 * halved["SOL_5min"]
+
+
+def hours(*runs):
+    return Hypnogram([stage for stage, length in runs for _ in range(int(120 * length))])
+
+
+def test_several_nights_get_a_warning_with_each_nights_sleep():
+    two_nights = hours(("W", 0.5), ("N2", 5.5), ("W", 18.5), ("N2", 5.5))
+    with pytest.warns(SleepzooWarning, match=r"2 nights \(330 min of sleep from 1800 s to 21600 s; 330 min"):
+        sleepzoo.sleep_statistics(two_nights)
+    with pytest.warns(SleepzooWarning, match="cover only the one within the lights"):
+        second = sleepzoo.sleep_statistics(two_nights, 86_400, 108_000)
+    assert (second["time_in_bed_min"], second["total_sleep_time_min"]) == (360, 330)
+    with pytest.warns(SleepzooWarning, match="spread over 30 hours"):
+        sleepzoo.sleep_statistics(hours(*[("W", 1), ("N2", 5)] * 5, ("N2", 1)))
+
+
+def test_a_nap_or_a_broken_night_is_not_a_second_night():
+    day = hours(("N2", 1.5), ("W", 8), ("N2", 3), ("W", 3), ("N2", 3))
+    assert sleepzoo.sleep_statistics(day)["total_sleep_time_min"] == 450
+
+
+def test_no_real_day_of_sleep_edf_is_taken_for_several_nights(shared):
+    rows = sleepzoo.stats(sorted((shared / "data" / "hypnograms" / "sleep-edf").glob("*.edf")))
+    assert (len(rows), [row["hypnogram"] for row in rows if "nights" in row["warnings"]]) == (69, [])

@@ -12,8 +12,6 @@ from sleepzoo.reports.summary import least_confident
 from sleepzoo.signals import loading
 from support import channel, cli, cycling_stages, eeg, run, write_edf, write_night, write_scoring
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
-
 
 def test_the_page_stands_alone_and_names_nobody(tmp_path):
     write_edf(tmp_path / "Jane_Roe.edf", [channel("EEG <b>x", eeg(40))], patient="MCH-0234567 F 02-MAY-1951 Jane_Roe")
@@ -86,7 +84,7 @@ def test_hours_of_wake_get_a_hint_unless_the_lights_are_given(tmp_path):
 
 def test_the_figure_puts_each_thing_at_its_time(tmp_path):
     seconds = np.arange(3000) / 100
-    rhythms = [60 * np.sin(2 * np.pi * hertz * seconds) for hertz in (5, 20)]
+    rhythms = [60 * np.sin(2 * np.pi * hertz * seconds) for hertz in (5, 13)]
     samples = np.concatenate([*rhythms, 0 * seconds]) + np.append(eeg(2) / 4, 0 * seconds)
     write_edf(tmp_path / "a.edf", [channel("C4-M1", samples)])
     probabilities = np.array([[0.75, 0.25, 0, 0, 0], [0, 0, 0, 0, 1], [np.nan] * 5])
@@ -107,7 +105,7 @@ def test_the_figure_puts_each_thing_at_its_time(tmp_path):
     assert np.mean(np.intersect1d(hypnogram, rows(second, STAGE_COLOURS[4])) - hypnogram[0]) / len(
         hypnogram
     ) == pytest.approx(0.3, abs=0.05)
-    for column, hertz in ((first, 5), (second, 20)):
+    for column, hertz in ((first, 5), (second, 13)):
         brightness = column[power[::-1], 0]
         assert 25 * np.median(np.flatnonzero(brightness == brightness.max())) / len(power) == pytest.approx(
             hertz, abs=1
