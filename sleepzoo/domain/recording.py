@@ -41,9 +41,11 @@ class StatedLights(NamedTuple):
 
     @classmethod
     def among(cls, offs: Sequence[float], ons: Sequence[float]) -> "StatedLights":
-        """Take the first lights-off and the last lights-on. If the lights went off again, that one is not the end."""
-        off, on = min(offs, default=None), max(ons, default=None)
-        return cls(off, None if on is None or on <= max(offs, default=0.0) else on)
+        """Take the first lights-off, and the lights-on that follows the last lights-off."""
+        if not offs:
+            return cls(None, max((on for on in ons if on > 0), default=None))
+        last_off = max(offs)
+        return cls(min(offs), min((on for on in ons if on > last_off), default=None))
 
     def moved(self, move: Callable[[float], float]) -> "StatedLights":
         return StatedLights(*(None if each is None else round(float(move(each)), 6) for each in self))

@@ -27,6 +27,7 @@ SCORINGS = {
     "among stages": "onset,stage\n0,W\n30,W\n30,LIGHTS OUT\n60,N2\n90,N2\n90,LIGHTS ON\n",
     "own rows": "onset,duration,stage,note\n0,60,W,\n30,,,Lights off\n60,60,N2,\n90,,,Lights on\n",
     "beside stages": "epoch,stage,note\n1,W,\n2,W,Licht aus\n3,N2,\n4,N2,Licht an\n",
+    "a state": "stage,light\nW,Lights on\nW,Lights off\nN2,Lights off\nN2,Lights on\n",
     "clock": "time,duration,event\n23:59:30,0,LIGHTS-OFF\n23:59:00,60,W\n00:00:00,60,N2\n00:00:30,0,LIGHTS-ON\n",
     "luna": "W\t0\t30\nW\t30\t60\nlights_off\t30\t30\nN2\t60\t120\nlights_on\t90\t90\n",
     "twin": "22:00:00\tSTART RECORDING\n22:00:00\tSTAGE - W\n22:00:30\tLIGHTS OUT\n22:01:00\tSTAGE - N2\n"
@@ -78,7 +79,7 @@ def test_other_texts_are_no_lights(text):
 def test_the_first_lights_off_and_the_final_lights_on_count():
     night = [(1, 0, "Lights on"), (10, 0, "Lights off"), (50, 0, "Lights on"), (60, 0, "Lights off")]
     assert lights(*night) == (10, None)
-    assert lights(*night, (900, 0, "Lights on")) == (10, 900)
+    assert lights(*night, (900, 0, "Lights on"), (990, 0, "Lights on")) == (10, 900)
     assert lights((10, 20_000, "Lights off")) == (10, 20_010)
 
 
@@ -99,6 +100,10 @@ def test_lights_by_the_clock_move_with_their_scoring(read, recording):
     with pytest.warns(SleepzooWarning, match="The rest is unscored"):
         hypnogram = read(SCORINGS["clock"], recording=recording(180, time="23.58.00"))
     assert hypnogram.provenance["lights"] == [90, 150]
+
+
+def test_lights_off_long_before_the_first_stage_is_not_on_the_next_day(read):
+    assert read("time,duration,event\n21:00:00,0,Lights off\n23:00:00,60,W\n").provenance["lights"] == [-7200, None]
 
 
 def test_a_cropped_raw_counts_its_lights_from_its_first_sample():

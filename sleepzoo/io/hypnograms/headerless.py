@@ -145,7 +145,7 @@ def _column_of_integers(table: Table, choices: Choices) -> int:
     too_long = [at for at in counters if len(table.rows) > 6]
     varied = [at for at in fitting if at not in (*flags, *counters)]
     if choices.coding and not varied:
-        # They are the stages if the coding defines them, unless they count exactly and the other column is constant.
+        # Rising values that the coding defines are the stages, unless they count exactly beside a constant column.
         coded = [at for at in fitting if {integer(text) for text in columns[at]} <= {*choices.coding, None}]
         exact = [at for at in counters if np.diff(_values(columns[at])).max() == 1]
         unlikely = too_long if any(len(set(columns[at])) > 1 for at in flags) else [*too_long, *exact]

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sleepzoo.domain.clock import DAY, HOUR
+from sleepzoo.domain.clock import DAY
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.recording import Annotation
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
@@ -174,10 +174,9 @@ def _timed_events(others: Table, at: int, stages: Table, timing: RowTimes) -> li
         with suppress(SleepzooError):
             times = stated_timing(table, None)
             first, *onsets = times.onsets or [0.0]
-            if timing.start:
-                # With no date, an event is less than a day after the first stage, or shortly before it.
-                early = HOUR if max(timing.onsets) < DAY - HOUR else None
-                onsets = [(each - first + early) % DAY - early if early else each - first for each in onsets]
+            if timing.start and (spare := (DAY - max(timing.onsets)) / 2) > 0:
+                # A time of day is put on the day that is nearest to the stages.
+                onsets = [(each - first + spare) % DAY - spare for each in onsets]
             if change := timing.clock_change:
                 onsets = [each + change.seconds if each >= change.stated else each for each in onsets]
             durations = (times.durations or [0.0] * len(table.rows))[1:]
@@ -193,7 +192,7 @@ def _with_notes(scoring: Scoring, table: Table, at: int) -> Scoring:
     try:
         scoring = replace(scoring, probabilities=_probabilities(table))
     except SleepzooError as error:
-        # A spreadsheet in another language mangles decimals. That must not cost a person's corrections.
+        # A spreadsheet in another language damages decimals. A person's corrections must still be read.
         warn(f"{error} The probabilities are left out.")
         models = models or ["unnamed"]
     if (quality := table.first("quality")) is not None:

@@ -24,19 +24,20 @@ BIDS_COPIES = ("sourcedata", "derivatives")
 
 def open_recording(source: Any, rate: float | None = None, labels: Sequence[str] = ()) -> Recording:
     """Open a file, a Raw or an array. `rate` is for an array or a table with no times, `labels` for an array."""
-    if isinstance(source, Recording | str | os.PathLike) or hasattr(source, "ch_names"):
-        header = _table_header(Path(source)) if isinstance(source, str | os.PathLike) else None
-        if labels or (rate is not None and header is None):
-            raise SleepzooError("`rate` and `labels` describe an array; this recording has its own.")
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    header = path and _table_header(path)
+    is_array = not (path or isinstance(source, Recording) or hasattr(source, "ch_names"))
+    if not is_array and (labels or (rate is not None and header is None)):
+        raise SleepzooError("`rate` and `labels` describe an array; this recording has its own.")
     if isinstance(source, Recording):
         return source
-    if isinstance(source, str | os.PathLike):
-        path = Path(source)
-        return with_net_electrodes(with_tables(_open_file(path, header, rate), tables_of(path, stem_of(path))))
-    from sleepzoo.io.recordings.memory import from_array, from_raw
+    if path:
+        recording = with_tables(_open_file(path, header, rate), tables_of(path, stem_of(path)))
+    else:
+        from sleepzoo.io.recordings.memory import from_array, from_raw
 
-    is_raw = hasattr(source, "ch_names")
-    return with_net_electrodes(from_raw(source, "the Raw object") if is_raw else from_array(source, rate, labels))
+        recording = from_array(source, rate, labels) if is_array else from_raw(source, "the Raw object")
+    return with_net_electrodes(recording)
 
 
 def first_bytes(path: Path, count: int = 4096) -> bytes:
