@@ -1,4 +1,4 @@
-"""The review page: what it costs, and what its doubtful epochs are worth."""
+"""The review page's size and speed, and how many of a model's errors are among its doubtful epochs."""
 
 import sys
 import time
@@ -23,7 +23,7 @@ KEYS = 20
 
 
 def review(bench: Bench) -> None:
-    """An 8-hour night's page: its size, and how long it takes to write, to open and to answer a key."""
+    """Measure the size of an 8-hour night's page, and the time to write it, to open it and to respond to a key."""
     rows = []
     with chromium() as browser:
         for name, options in MONTAGES.items():
@@ -36,7 +36,7 @@ def review(bench: Bench) -> None:
 
 
 def doubt(bench: Bench) -> None:
-    """How much of a scored night is doubtful, and how many of the model's errors a person finds there."""
+    """Measure how much of a scored night is doubtful, and how many of the model's errors a person finds there."""
     recording, rows = bench.real("train/night/ucddb022.edf"), []
     scorer = sleepzoo.read_hypnogram(recording.with_suffix(".hypnogram.csv"))
     for name in ("gssc-v1", "robustsleepnet", "seqsleepnet-shhs"):
@@ -47,7 +47,7 @@ def doubt(bench: Bench) -> None:
 
 
 def _use(browser: Any, path: Path) -> tuple[float, float]:
-    """Seconds from asking a new tab for the page until it is drawn, and milliseconds until each edit is drawn."""
+    """Return the seconds until a new tab has drawn the page, and the milliseconds until each edit is drawn."""
     with browser.new_context(viewport={"width": 1366, "height": 768}) as context:
         page = context.new_page()
         began = time.perf_counter()

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 NAMES = ("chromium", "chromium-browser", "google-chrome")
-# Left alone, Chromium calls its maker at every start.
+# Without these, Chromium contacts Google's servers at every start.
 FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -23,7 +23,7 @@ def find_chromium() -> str | None:
 
 @contextmanager
 def chromium() -> Iterator[Any]:
-    """A Playwright browser."""
+    """Start a Playwright browser."""
     from playwright.sync_api import sync_playwright
 
     if (path := find_chromium()) is None:

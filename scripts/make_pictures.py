@@ -1,21 +1,21 @@
-"""Remake docs/report.png and docs/review.png from a simulated night: python scripts/make_pictures.py"""
+"""Remake the pictures in docs/ from simulated nights: python scripts/make_pictures.py"""
 
 import io
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from chromium import chromium
 from PIL import Image
 
 import sleepzoo
-from sleepzoo.domain.hypnogram import doubtful
 from sleepzoo.domain.simulation import simulate_eeg, simulate_stages
-from sleepzoo.domain.stages import EPOCH_SECONDS, N2, REM, W
+from sleepzoo.domain.stages import EPOCH_SECONDS, REM, W
 from sleepzoo.io.simulated import simulated_edf
 
 DOCS = Path(__file__).parent.parent / "docs"
-EPOCHS, RATE = 960, 128
+NIGHTS, EPOCHS, RATE = 4, 960, 128
 # The chin's tone in µV, from W to REM.
 CHIN_TONE = np.array([9, 5, 3.5, 3, 1])
 
@@ -37,28 +37,38 @@ def save(screenshot: bytes, name: str) -> None:
     Image.open(io.BytesIO(screenshot)).convert("RGB").save(DOCS / name, optimize=True)
 
 
+def picture_review(browser: Any, address: str) -> None:
+    """Show a review that has begun: a third of the doubtful epochs are checked, and one in N2 is on the screen."""
+    page = browser.new_page(viewport={"width": 1366, "height": 740})
+    page.goto(address)
+    page.get_by_role("link", name="night1.edf").click()
+    page.wait_for_selector("#saved:not(:empty)")
+    waiting = int(page.inner_text("#doubtful"))
+    for count in range(waiting):
+        page.keyboard.press("n")
+        if count >= waiting // 3 and page.inner_text("#verdict").startswith("N2"):
+            break
+        page.keyboard.press("c")
+    page.wait_for_selector("#saved:not(.pending)")
+    save(page.screenshot(), "review.png")
+    page.set_viewport_size({"width": 1200, "height": 400})
+    page.goto(address)
+    save(page.screenshot(full_page=True), "review-study.png")
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, chromium() as browser:
-        recording = Path(folder, "night.edf")
-        recording.write_bytes(simulated_night(np.random.default_rng(1)))
-        hypnogram = sleepzoo.stage(recording)
+        nights, results = Path(folder, "nights"), Path(folder, "results")
+        nights.mkdir()
+        for seed in range(1, NIGHTS + 1):
+            (nights / f"night{seed}.edf").write_bytes(simulated_night(np.random.default_rng(seed)))
+        sleepzoo.stage_cohort(nights, results, report=True)
 
         page = browser.new_page(viewport={"width": 1040, "height": 800})
-        page.goto(sleepzoo.report(recording, hypnogram, Path(folder, "report.html")).as_uri())
+        page.goto((results / "night1.html").as_uri())
         save(page.screenshot(full_page=True), "report.png")
-
-        page = browser.new_page(viewport={"width": 1366, "height": 740})
-        page.goto(sleepzoo.review(recording, hypnogram, Path(folder, "review.html")).as_uri())
-        # A review that is under way: the first doubtful epochs are checked, and one in N2 is on the screen.
-        waiting = np.flatnonzero(doubtful(hypnogram))
-        done = len(waiting) // 3
-        shown = next((epoch for epoch in waiting[done:] if hypnogram.codes[epoch] == N2), EPOCHS // 2)
-        for epoch in [*waiting[:done], shown]:
-            page.fill("#epoch", str(epoch))
-            page.keyboard.press("Enter")
-            if epoch != shown:
-                page.keyboard.press("c")
-        save(page.screenshot(), "review.png")
+        with sleepzoo.review_study(results, port=0, browser=False) as server:
+            picture_review(browser, server.address)
 
 
 if __name__ == "__main__":

@@ -67,7 +67,6 @@ def test_a_docstring_matches_its_signature(name):
         assert {"Returns", "Yields"} & set(sections_of(item))
 
 
-@pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
 @pytest.mark.parametrize("name", [name for name, item in (PUBLIC | MEMBERS).items() if ">>>" in (item.__doc__ or "")])
 def test_an_example_runs(name, tmp_path, cohort):
     write_night(tmp_path / "night.edf")

@@ -4,7 +4,7 @@
 const RETRY_MILLISECONDS = 2000;
 // A disk that hangs must not look like a save that is still on its way.
 const SAVE_TIMEOUT_MILLISECONDS = 10000;
-// The most that a browser still sends after its tab has closed is 64 KiB.
+// A browser still sends up to 64 KiB after its tab has closed, and two requests may be on their way.
 const MOST_KEEPALIVE_BYTES = 30000;
 
 /**
@@ -22,7 +22,6 @@ class ServedStore {
   #unsentKey = `${NIGHT.key}-unsent`;
   #ownUnsent = [];
   #failure = "";
-  #conflict = "";
   #tableProblem = "";
   #retry;
 
@@ -40,9 +39,7 @@ class ServedStore {
     return !this.#failure;
   }
 
-  beforeEdit() {
-    this.#conflict = "";
-  }
+  beforeEdit() {}
 
   afterEdit() {
     this.#rememberUnsent();
@@ -59,7 +56,7 @@ class ServedStore {
   }
 
   get problem() {
-    if (!this.#failure) return this.#conflict || this.#tableProblem;
+    if (!this.#failure) return this.#tableProblem;
     return `${this.isPending ? "Your last edits are not saved yet. " : ""}${this.#failure} This page keeps trying.`;
   }
 
@@ -132,14 +129,15 @@ class ServedStore {
     this.#rememberUnsent();
     this.#tableProblem = answer.tableProblem;
     NIGHT.doubtfulLatencies = answer.doubtfulLatencies;
-    NIGHT.notices.unshift(...answer.notices);
+    alerts.unshift(...answer.notices);
   }
 
   #reportOverruled(keys) {
     if (keys.length === 0) return;
-    this.#conflict =
+    alerts.unshift(
       `Your edit of ${listOf(keys)} was not saved, because another tab or program changed the same first. ` +
-      "The page now shows that change. To replace it, make your edit again.";
+        "The page now shows that change. To replace it, make your edit again.",
+    );
   }
 
   /** Other tabs store their unsent changes under the same key, so only this tab's are replaced. */

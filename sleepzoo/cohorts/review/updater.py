@@ -37,7 +37,7 @@ class Updater:
                 is_updated = self._results.update(reports=reports)
                 problem = "" if is_updated else f"{SUMMARY} will be updated when the other run in this folder ends."
             except (SleepzooError, OSError) as error:
-                problem = f"Your corrections are saved, but {SUMMARY} could not be updated. {error}"
+                problem = f"{SUMMARY} could not be updated, which does not affect the saved corrections. {error}"
         for message in warnings:
             log.warning(f"Warning: {message}")
         if problem and problem != self.problem:

@@ -67,7 +67,7 @@ function listenToButtons() {
     "gain-up": () => changeGain(GAIN_STEP),
     "gain-down": () => changeGain(1 / GAIN_STEP),
     "show-help": SINGLE_KEYS.h,
-    "hide-warnings": () => currentNotices().forEach((text) => hiddenNotices.add(text)),
+    "hide-warnings": hideNotices,
     save: SINGLE_KEYS.s,
   };
   for (const [id, action] of Object.entries(actions)) onClick(byId(id), action);

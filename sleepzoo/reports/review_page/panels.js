@@ -11,6 +11,8 @@ const STATISTICS_AT_FIRST = sleepStatistics(NIGHT.stages, lightsAsEpochs(scoring
 const stageButtons = new Map();
 const neighbourButtons = new Map();
 const hiddenNotices = new Set();
+/** What the person must know about their edits, the newest first. Each stays until they hide it. */
+const alerts = [];
 
 /** Make the parts that depend on the night, but not on the edits. */
 function buildPanels() {
@@ -49,11 +51,19 @@ function showPanels() {
   showSaved();
 }
 
-/** The warnings about the night. One about a latency goes once the epochs that it rests on are checked. */
+/** List the warnings to show. One about a latency is removed once the epochs that it rests on are checked. */
 function currentNotices() {
   const latencies = NIGHT.doubtfulLatencies.filter(({ epochs }) => epochs.some((epoch) => !scoring.marks[epoch]));
-  const notices = [...latencies.map(({ message }) => `Warning: ${message}`), ...NIGHT.notices];
-  return notices.filter((text) => !hiddenNotices.has(text));
+  const hasLights = lightsAsEpochs().some((epoch) => epoch !== null);
+  // The only hint is to set the lights.
+  const others = NIGHT.notices.filter((text) => !(hasLights && text.startsWith("Hint:")));
+  const notices = [...latencies.map(({ message }) => `Warning: ${message}`), ...others];
+  return [...alerts, ...notices.filter((text) => !hiddenNotices.has(text))];
+}
+
+function hideNotices() {
+  alerts.length = 0;
+  for (const text of currentNotices()) hiddenNotices.add(text);
 }
 
 function showNotices() {
@@ -61,7 +71,8 @@ function showNotices() {
   byId("warnings").hidden = notices.length === 0;
   // Replacing them for nothing would scroll a long list back to its top.
   if (byId("notices").textContent === notices.join("")) return;
-  byId("notices").replaceChildren(...notices.map((text) => element("p", { className: "notice" }, text)));
+  const paragraph = (text) => element("p", { className: alerts.includes(text) ? "notice alert" : "notice" }, text);
+  byId("notices").replaceChildren(...notices.map(paragraph));
 }
 
 function formatStatistic(name, value) {

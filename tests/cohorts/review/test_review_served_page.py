@@ -109,12 +109,16 @@ def test_two_tabs_keep_each_others_edits_and_say_when_they_conflict(open_night, 
     assert "another tab" in second.inner_text("#message")
 
     press_and_save(first, "End r")
-    assert "Your edit of epoch 39 was not saved" in first.inner_text("#no-storage")
+    assert "Your edit of epoch 39 was not saved" in first.inner_text("#notices")
     assert (on_disk()[39], first.inner_text("#verdict").split()[0]) == (UNSCORED, "Unscored")
     press_and_save(first, "z z")
     assert on_disk() == {39: UNSCORED}
     press_and_save(first, "End r")
-    assert (on_disk()[39][0], first.is_visible("#no-storage")) == ("REM", False)
+    assert on_disk()[39][0] == "REM"
+    # Someone who scores quickly must not miss the message, so it stays until it is hidden.
+    assert first.inner_text("#notices").count("was not saved") == 1
+    first.click("#hide-warnings")
+    assert not first.is_visible("#notices")
 
 
 def test_a_killed_server_loses_nothing(open_night, tmp_path):
