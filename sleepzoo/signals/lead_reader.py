@@ -40,10 +40,6 @@ class LoadedSignal:
     # Likewise, for what makes its stages doubtful.
     warnings: tuple[str, ...] = ()
 
-    @property
-    def passed(self) -> np.ndarray:
-        return self.usable
-
 
 def read_lead(
     lead: Lead,
@@ -53,7 +49,6 @@ def read_lead(
     *,
     bad_spans: Sequence[Span] = (),
     microvolts: float | None = None,
-    stage_all: bool = False,
     read_ahead: bool = False,
 ) -> LoadedSignal:
     """Read and check `epochs` epochs from `onset` seconds on. No sample outside them affects the result.

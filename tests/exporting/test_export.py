@@ -15,8 +15,6 @@ from support import ROOT, cli, eeg, write_night
 
 STARTERS = [row["name"] for row in sleepzoo.list_models("*-starter")]
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
-
 
 def run_file(path, signal):
     return onnxruntime.InferenceSession(path).run(["probabilities"], {"signal": np.atleast_2d(signal)})[0]

@@ -16,8 +16,6 @@ import device_runtimes
 
 LOOKAHEAD = 2
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
-
 
 def require(present, remedy):
     if not present:

@@ -21,8 +21,6 @@ from support.interference import mains
 SMALL = ROOT / "tests" / "fixtures" / "format-1" / "bundle"
 STARTERS = [row["name"] for row in sleepzoo.list_models("*-starter")]
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
-
 
 def open_session(graph):
     options = onnxruntime.SessionOptions()

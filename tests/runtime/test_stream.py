@@ -9,8 +9,6 @@ from support import ROOT, eeg
 
 SMALL = ROOT / "tests" / "fixtures" / "format-1" / "bundle"
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
-
 
 @pytest.fixture(scope="module")
 def step_file(model, tmp_path_factory):
@@ -90,6 +88,29 @@ def test_what_is_no_eeg_gets_no_stage_and_a_reason(either):
     assert [each.epoch for each in results if np.isnan(each.probabilities).any()] == [3, 4, 5, 6]
 
 
+@pytest.mark.parametrize("lookahead", [0, 2])
+def test_stage_all_stages_the_failed_epochs_too_and_changes_no_other(model, lookahead):
+    signal = damaged(12)[3 * 3840 :]
+    usual = streamed(model, signal, lookahead=lookahead)
+    first, second = (sleepzoo.Stream(model, rate=128, unit="uV", lookahead=lookahead, stage_all=True) for _ in range(2))
+    results = first.push(signal[: 3 * 3840])
+    second.restore_state(first.save_state())
+    results += second.push(signal[3 * 3840 :]) + second.close()
+    assert [each.quality for each in results[:4]] == ["flat", "missing", "noise", "hum"]
+    assert [each.stage for each in usual[:4]] == ["?"] * 4
+    assert {each.stage for each in results} <= set(sleepzoo.STAGES)
+    assert_same(results[4:], usual[4:])
+
+
+def test_a_stream_that_names_no_model_goes_on_with_the_embedded_weights_of_its_state():
+    first, second = open_stream("seqsleepnet-starter"), open_stream(None)
+    first.push(eeg(3, 128))
+    second.restore_state(first.save_state())
+    assert_same(second.push(eeg(2, 128)), first.push(eeg(2, 128)))
+    with pytest.raises(SleepzooError, match="SHA-256"):
+        open_stream(None).restore_state(open_stream(SMALL).save_state())
+
+
 def test_a_step_graph_streams_as_its_bundle_does(model, step_file):
     # The last fault is left out: a step graph is given lost seconds that were filled before resampling, not after.
     signal = np.concatenate([damaged()[: 8 * 3840], eeg(22, 128)])
@@ -137,6 +158,8 @@ def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(model, step_fi
 def test_mistakes_are_named(model, step_file):
     with pytest.raises(SleepzooError, match="look-ahead of 2 built in"):
         open_stream(step_file, lookahead=0)
+    with pytest.raises(SleepzooError, match="cannot stage every epoch"):
+        sleepzoo.Stream(step_file, rate=128, unit="uV", stage_all=True)
     with pytest.raises(SleepzooError, match="export it with --streaming"):
         open_stream(SMALL.parent / "exported.onnx")
     for lookahead in (-1, 1.5, 20):

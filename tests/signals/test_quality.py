@@ -1,7 +1,7 @@
-"""Knowing when not to answer, and when to warn."""
+"""The quality checks: which epochs get no stage, and which signals get a warning."""
 
+import re
 import warnings
-from dataclasses import replace
 
 import mne
 import numpy as np
@@ -10,16 +10,14 @@ from scipy import signal as dsp
 
 import sleepzoo
 from sleepzoo import Hypnogram, SleepzooWarning
-from sleepzoo.datasets.finding import find_nights
 from sleepzoo.domain.simulation import simulate_eeg
 from sleepzoo.io.recordings import open_recording
-from sleepzoo.runtime.advice import advise_on_result, lights_hint
-from sleepzoo.signals.loading import Loader
+from sleepzoo.runtime.advice import advise_on_result, doubts_about, lights_hint
+from sleepzoo.signals.channels import Lead
+from sleepzoo.signals.lead_reader import read_lead
 from sleepzoo.signals.quality import HUM, NOISE
 from sleepzoo.signals.resampling import resample
 from support import channel, cli, eeg, write_edf
-
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
 
 
 def staged(samples, model, rate=100, **options):
@@ -75,7 +73,7 @@ def test_epochs_that_are_no_eeg_are_unscored_with_their_reason(model, kind, rate
 
 @pytest.mark.parametrize("rate", [64, 100, 256])
 def test_a_night_of_white_noise_gets_no_stage(model, rate):
-    hypnogram, _ = staged(white(300 * 30 * rate, 20), model, rate)
+    hypnogram, _ = staged(white(200 * 30 * rate, 20), model, rate)
     assert set(hypnogram.stages) == {"?"}
     assert set(hypnogram.quality) == {"noise"}
 
@@ -108,47 +106,62 @@ def test_hum_drift_and_rate_leave_the_defaults_stages_alone(model, change):
 def test_bad_annotations_reach_quality(model):
     raw = mne.io.RawArray(eeg(30)[None] * 1e-6, mne.create_info(["C4-M1"], 100, "eeg"), verbose="error")
     raw.set_annotations(mne.Annotations([65, 150, 400], [3, 60, 30], ["BAD_blink", "bad_lead", "arousal"]))
-    hypnogram = sleepzoo.stage(raw.crop(tmin=30), model)
+    with pytest.warns(SleepzooWarning, match="2 of 29 epochs have no usable signal"):
+        hypnogram = sleepzoo.stage(raw.crop(tmin=30), model)
     assert {at: note for at, note in enumerate(hypnogram.quality) if note} == dict.fromkeys([1, 4, 5], "annotated")
     assert np.flatnonzero(hypnogram.codes < 0).tolist() == [4, 5]
 
 
-def read(rows, labels, kind="eeg", name=None, recording=None, onset=0.0):
-    loader = Loader(recording or open_recording(np.atleast_2d(rows), 100, labels), "uV", onset)
-    return loader.channel_sets([kind], False, {kind: [name or labels[0]]}, 100)[0][0]
+def read(*rows, kind="eeg", onset=0.0, microvolts=1.0, **options):
+    """One row as a lead, or the difference of two."""
+    recording = open_recording(np.stack(rows), 100, ())
+    epochs = int((recording.seconds - onset) / 30)
+    return read_lead(Lead(kind, *recording.signals), 100, onset, epochs, microvolts=microvolts, **options)
+
+
+def read_file(path):
+    recording = open_recording(path)
+    return read_lead(Lead("eeg", recording.signals[0]), 100, 0, recording.epochs)
+
+
+@pytest.mark.parametrize("microvolts", [1.0, None])
+def test_sleep_after_a_loud_day_is_not_faint_but_a_lead_that_is_off_is(microvolts):
+    day = simulate_eeg(np.zeros(80, int), 100, np.random.default_rng(0))
+    assert read(np.concatenate([12 * day, eeg(30)]), microvolts=microvolts).usable.all()
+    signal = read(np.concatenate([eeg(30), pink(30_000, 1.5)]), microvolts=microvolts)
+    assert np.flatnonzero(~signal.usable).tolist() == list(range(30, 40))
 
 
 def test_an_epoch_may_lose_half_of_its_seconds_and_no_more():
     night = eeg(6)
     night[3000:4500] = night[9000:10_600] = 0
-    assert read(night, ["C4-M1"]).usable.tolist() == [True, True, True, False, True, True]
+    assert read(night).usable.tolist() == [True, True, True, False, True, True]
 
 
 def test_seconds_that_lack_a_fifth_of_their_samples_are_lost_and_a_twentieth_is_bridged():
     night = eeg(4)
     night[3000:6000:5] = night[6000:9000:20] = np.nan
-    assert read(night, ["C4-M1"]).usable.tolist() == [True, False, True, True]
+    assert read(night).usable.tolist() == [True, False, True, True]
 
 
-def test_a_dead_electrode_is_found_though_its_reference_lives():
+def test_a_dead_electrode_is_found_though_its_reference_works():
     electrode = eeg(6)
     electrode[6000:9000] = 0
-    signal = read([electrode, eeg(6, seed=1)], ["C4", "M1"], name="C4-M1")
+    signal = read(electrode, eeg(6, seed=1))
     assert np.flatnonzero(~signal.usable).tolist() == [2]
 
 
 def test_annotations_keep_their_time_when_epochs_start_late():
-    recording = replace(open_recording(eeg(6)[None], 100, ["C4-M1"]), bad_spans=((80.0, 110.0),))
-    assert np.flatnonzero(read(None, ["C4-M1"], recording=recording, onset=20).faults).tolist() == [2]
+    assert np.flatnonzero(read(eeg(6), onset=20, bad_spans=[(80.0, 110.0)]).faults).tolist() == [2]
 
 
 def test_a_quiet_chin_may_look_like_noise():
-    assert read(white(18_000, 3), ["Chin1-Chin2"], "emg").usable.all()
+    assert read(white(18_000, 3), kind="emg").usable.all()
 
 
-def test_pops_that_keep_no_time_are_no_heartbeat(model):
+def test_irregular_pops_are_no_heartbeat(model):
     night = eeg(40)
-    night[np.random.default_rng(0).integers(len(night), size=160)] += 500
+    night[np.random.default_rng(0).integers(len(night) - 5, size=(160, 1)) + np.arange(5)] += 500
     assert "heartbeat" not in staged(night, model)[1]
 
 
@@ -168,8 +181,8 @@ def filtered(cutoff, kind):
     ],
 )
 def test_a_signal_unlike_sleep_eeg_is_warned_of(model, samples, rate, expected):
-    with pytest.warns(SleepzooWarning, match=expected):
-        hypnogram = sleepzoo.stage(samples(), model, rate=rate, unit="uV")
+    hypnogram, said = staged(samples(), model, rate)
+    assert re.search(expected, said)
     assert any(expected[:14] in message for message in hypnogram.provenance["warnings"])
 
 
@@ -236,16 +249,19 @@ def test_the_hint_reaches_the_terminal_and_a_cohorts_table(tmp_path):
     assert "give --lights-off" in sleepzoo.stage_cohort("a.edf", "out")[0]["warnings"]
 
 
-def test_under_one_in_a_hundred_real_scored_epochs_is_taken_for_noise(shared):
-    scored = lost = 0
-    for night in find_nights(shared / "data" / "train"):
-        if night.hypnogram:
-            codes = sleepzoo.read_hypnogram(night.hypnogram).codes
-            ((signal,),) = Loader(open_recording(night.recording)).channel_sets(["eeg"], False, {}, 100)
-            scored += (codes >= 0).sum()
-            lost += ((codes >= 0) & (signal.faults & (NOISE | HUM) > 0)).sum()
-    assert scored > 7000
-    assert lost <= scored / 100
+def test_real_muscle_is_not_taken_for_noise(shared):
+    signal = read_file(shared / "data" / "train" / "daytime-unscored" / "SC4031E0.edf")
+    assert signal.usable.all()
+
+
+def test_under_one_in_a_thousand_real_scored_epochs_is_taken_for_noise(shared):
+    faults = np.concatenate([read_file(path).faults for path in (shared / "data" / "train").glob("*/ucddb*.edf")])
+    assert len(faults) > 7000
+    assert np.count_nonzero(faults & (NOISE | HUM)) < len(faults) / 1000
+
+
+def test_a_real_eeg_with_a_heartbeat_artefact_is_still_an_eeg(shared):
+    assert doubts_about(read_file(shared / "data" / "train" / "wake-and-n3" / "ucddb015.edf")) == []
 
 
 @pytest.mark.parametrize("name", ["train/night/ucddb022.edf", "test/ucddb018.edf"])
@@ -256,6 +272,5 @@ def test_real_whole_nights_bring_no_warning(shared, model, name):
 
 def test_a_real_ecg_is_taken_for_a_heartbeat_and_its_eeg_is_not(shared, model):
     path = shared / "formats" / "recordings" / "rsleep_subject1.edf"
-    said = {name: str(sleepzoo.stage(path, model, eeg=name).provenance.get("warnings")) for name in ("ECG", "C4-M1")}
-    assert "heartbeat" in said["ECG"]
-    assert "heartbeat" not in said["C4-M1"]
+    assert "heartbeat" in staged(path, model, rate=None, eeg="ECG")[1]
+    assert "heartbeat" not in staged(path, model, rate=None, eeg="C4-M1")[1]
