@@ -15,6 +15,9 @@ from support import ROOT, cli, eeg, write_night
 
 STARTERS = [row["name"] for row in sleepzoo.list_models("*-starter")]
 
+# `stage` is the reference here, on signals that are short or damaged on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:.* epochs have no usable signal", "ignore:.* shorter than .* window")
+
 
 def run_file(path, signal):
     return onnxruntime.InferenceSession(path).run(["probabilities"], {"signal": np.atleast_2d(signal)})[0]
@@ -67,7 +70,7 @@ def whole_file(model, tmp_path_factory):
 
 @pytest.mark.parametrize("fault", [0, 7.5, np.nan, np.inf, -1e30])
 @pytest.mark.parametrize("broken", [[0], [12, 13, 20], [29]])
-def test_a_broken_epoch_is_a_row_of_nan_and_the_rest_is_what_stage_gives(model, whole_file, fault, broken):
+def test_a_bad_epoch_is_a_row_of_nan_and_the_rest_is_what_stage_gives(model, whole_file, fault, broken):
     # The offset would ring in the filters, if a hole were filled with zeros.
     signal = eeg(30) + 500
     signal.reshape(30, -1)[broken] = fault
@@ -86,7 +89,7 @@ def test_one_nan_costs_only_its_own_epoch(whole_file):
 
 @pytest.mark.parametrize(("seconds", "answered"), [(1, True), (15, True), (16, False)])
 @pytest.mark.parametrize("filling", ["still", "flicker", "faint"])
-def test_flat_seconds_are_mended_as_stage_mends_them(model, whole_file, seconds, answered, filling):
+def test_flat_seconds_are_filled_as_stage_fills_them(model, whole_file, seconds, answered, filling):
     signal, random = np.round(eeg(25) * 4) / 4, np.random.default_rng(0)
     size = 100 * seconds
     fillings = {"still": 3, "flicker": random.integers(0, 2, size) / 4, "faint": random.normal(0, 1e-3, size)}
@@ -136,8 +139,9 @@ def test_a_copyleft_licence_passes_to_the_file(tmp_path):
 
 def test_a_file_that_is_not_ours_is_moved_aside(tmp_path):
     (tmp_path / "a.onnx").write_text("mine")
-    for _ in range(2):
+    with pytest.warns(sleepzoo.SleepzooWarning, match="It is kept as"):
         sleepzoo.export(ROOT / "tests/fixtures/format-1/bundle", "a.onnx")
+    sleepzoo.export(ROOT / "tests/fixtures/format-1/bundle", "a.onnx")
     assert [path.read_text() for path in tmp_path.glob("a.onnx.*")] == ["mine"]
 
 
@@ -148,7 +152,8 @@ def test_an_export_that_differs_is_not_written(tmp_path, model, monkeypatch):
     assert not list(tmp_path.glob("*.onnx"))
 
 
-def test_int8_leaves_the_callers_logging_as_it_was(model):
+def test_int8_leaves_the_callers_logging_as_it_was(model, monkeypatch):
+    monkeypatch.setattr("sleepzoo.exporting.calibration.TRIAL_EPOCHS", 40)
     logging.disable(logging.INFO)
     try:
         with pytest.warns(sleepzoo.SleepzooWarning, match="simulated night is used"):

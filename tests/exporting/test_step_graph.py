@@ -117,7 +117,7 @@ def test_a_model_that_takes_any_channels_gets_a_fixed_number(pulled):
 
 
 @pytest.mark.parametrize("fault", [0, -812.5, np.nan, np.inf, 3e38, "flicker", "white noise", "hum", "clipped"])
-def test_a_broken_epoch_is_not_valid_and_leaves_no_trace(model, default_file, fault):
+def test_a_bad_epoch_is_not_valid_and_leaves_no_trace(model, default_file, fault):
     signal, lost = eeg(12).reshape(12, -1), eeg(12).reshape(12, -1)
     lost[[0, 5, 6]] = np.nan
     random = np.random.default_rng(0)
@@ -276,6 +276,7 @@ def test_a_model_that_needs_the_whole_recording_does_not_stream(tmp_path):
     assert "must see the whole recording" in cli("export", "./whole", "--streaming", fails=True).output
 
 
+@pytest.mark.filterwarnings("ignore:.* epochs have no usable signal")
 def test_the_documented_loops_need_no_sleepzoo(model, default_file):
     page = (ROOT / "docs" / "edge.md").read_text("utf-8")
     snippets = [code for code in re.findall(r"```python\n(.*?)```", page, re.S) if "InferenceSession" in code]

@@ -72,6 +72,7 @@ def test_a_full_window_with_nothing_to_wait_for_gives_what_stage_gives():
     np.testing.assert_allclose([each.probabilities for each in results], expected, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.* epochs have no usable signal")
 def test_a_stream_follows_the_offline_stages_across_a_dead_stretch(model):
     signal = eeg(150, 128)
     signal[3840 * 70 : 3840 * 80] = np.nan
