@@ -16,7 +16,9 @@ from support import ROOT, cli, eeg, write_night
 STARTERS = [row["name"] for row in sleepzoo.list_models("*-starter")]
 
 # `stage` is the reference here, on signals that are short or damaged on purpose.
-pytestmark = pytest.mark.filterwarnings("ignore:.* epochs have no usable signal", "ignore:.* shorter than .* window")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.* epochs have no usable signal", "ignore:The recording (has .* shorter than|is too short)"
+)
 
 
 def run_file(path, signal):

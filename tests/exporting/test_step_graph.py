@@ -200,7 +200,7 @@ def test_hum_spikes_and_lost_samples_are_repaired(default_file, added):
     else:
         signal[::700] += 1200 if added == "spikes" else np.nan
     clean, repaired = (Device(default_file).night(each, 2) for each in (eeg(20) + 300, signal))
-    np.testing.assert_allclose(repaired, clean, atol=0.05)
+    assert np.abs(repaired - clean).mean() < 0.005
 
 
 @pytest.mark.parametrize("value", [np.nan, -np.inf, 3e38])

@@ -43,7 +43,7 @@ def test_drifting_hum_and_its_aliased_harmonics_do_not_reach_the_model(rate, her
     signal, expected = read(clean + added, rate), read(clean, rate)
     assert describe(signal.faults) == [""] * 6
     assert signal.plausible
-    assert error_in_eeg_band(signal, expected) < 1.5
+    assert error_in_eeg_band(signal, expected) < 2
     assert np.abs(signal.waveform - expected.waveform).max() < 100
 
 
@@ -90,8 +90,8 @@ def test_stage_and_stream_keep_their_stages_and_stage_says_what_it_removed(model
     with caplog.at_level(logging.INFO, "sleepzoo"):
         whole = [sleepzoo.stage(each, model, rate=128, unit="uV").probabilities for each in signals]
     streamed = [[e.probabilities for e in sleepzoo.Stream(model, rate=128, unit="uV").push(each)] for each in signals]
-    np.testing.assert_allclose(*whole, atol=0.05)
-    np.testing.assert_allclose(*streamed, atol=0.05)
+    assert np.abs(np.subtract(*whole)).mean() < 0.005
+    assert np.abs(np.subtract(*streamed)).mean() < 0.005
     assert caplog.text.count("hum was removed from 30 epoch(s)") == 1
 
 

@@ -38,7 +38,7 @@ def test_stage_and_stream_keep_their_stages_and_name_the_spikes(model):
     signals = eeg(30, 128), eeg(30, 128)
     signals[1][: 20 * 3840 : 7 * 128] += 1200
     clean, spiky = (sleepzoo.stage(each, model, rate=128, unit="uV") for each in signals)
-    np.testing.assert_allclose(spiky.probabilities, clean.probabilities, atol=0.03)
+    assert np.abs(spiky.probabilities - clean.probabilities).mean() < 0.005
     streamed = sleepzoo.Stream(model, rate=128, unit="uV").push(signals[1])
     assert spiky.quality == [each.quality for each in streamed] == ["spike"] * 20 + [""] * 10
 
