@@ -66,10 +66,6 @@ class Night:
         """The options that were stated for this night alone. Its lights come from `lights_of`."""
         return ReadingOptions(eeg=self.eeg, eog=self.eog, emg=self.emg, unit=self.unit, coding=self.coding)
 
-    def wanted(self, otherwise: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
-        """Return the channels to use: of each kind the night's own, or else those named for the whole dataset."""
-        return {kind: list(names) for kind, names in otherwise.items()} | self.options.channels
-
     @property
     def settings(self) -> dict[str, Any]:
         """What was stated for this night alone, as plain data. A stored result is stale once this changes."""
@@ -78,13 +74,10 @@ class Night:
         return {name: value for name, value in (scalars | parts).items() if value} | self.options.channels
 
 
-def open_night(
-    night: Night, trim: str = "none", options: ReadingOptions | str | None = None
-) -> tuple[Loader, Hypnogram]:
+def open_night(night: Night, trim: str = "none", options: ReadingOptions | None = None) -> tuple[Loader, Hypnogram]:
     """Make a loader for the epochs that count, and read their scoring. The night's own options override `options`."""
     _check_name(trim)
-    options = options if isinstance(options, ReadingOptions) else ReadingOptions(unit=options)
-    recording, options = night.open(), options.overridden_by(night.options)
+    recording, options = night.open(), (options or ReadingOptions()).overridden_by(night.options)
     if night.hypnogram is None:
         return Loader(recording, options), Hypnogram(["?"] * recording.epochs)
     if night.layout == "mass" and (widened := _widened(recording, night.hypnogram)):

@@ -182,7 +182,8 @@ def test_a_manifest_gives_each_night_its_lights_channels_and_unit(tmp_path):
         (60, [2, 2, 2]),
     ]
     flags = {"eeg": ["F4"], "eog": ["LOC"]}
-    assert (a.wanted(flags), b.wanted(flags)) == ({"eeg": ["C3-M2", "C4-M1"], "eog": ["LOC"]}, flags)
+    chosen = tuple(ReadingOptions(**flags).overridden_by(night.options).channels for night in (a, b))
+    assert chosen == ({"eeg": ["C3-M2", "C4-M1"], "eog": ["LOC"]}, flags)
     assert a.settings == {"lights_off": "23:00:30", "lights_on": "23:03:00", "unit": "mV", "eeg": ["C3-M2", "C4-M1"]}
     in_millivolts = (
         open_night(a, options=ReadingOptions(unit="uV"))[0].signals(ChannelStrategy(["eeg"]), 100)[0][0].waveform

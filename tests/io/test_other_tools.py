@@ -83,6 +83,13 @@ def test_the_limit_on_a_matlab_file_covers_all_its_variables(tmp_path, monkeypat
         read_hypnogram(tmp_path / "a.mat", coding="rk")
 
 
+@pytest.mark.parametrize("text", ["<a>" + "<b/>" * 9 + "</a>", "[" + "[]," * 9 + "[]]"])
+def test_xml_and_json_are_counted_before_they_are_parsed(read, monkeypatch, text):
+    monkeypatch.setattr("sleepzoo.io.hypnograms.source.MAX_ITEMS", 8)
+    with pytest.raises(SleepzooError, match="more than the limit of 8 "):
+        read(text)
+
+
 def test_too_many_annotations_are_refused_as_a_scoring_but_do_not_stop_staging(tmp_path, monkeypatch):
     monkeypatch.setattr(edf, "MAX_ANNOTATIONS", 3)
     path = write_edf(tmp_path / "a.edf", [channel("C4", EEG)], stamps=range(60), notes=b"+1\x14x\x14\0" * 4)

@@ -80,7 +80,7 @@ def step_of(name: str, variables: dict[str, np.ndarray]) -> float | None:
     return None
 
 
-def lights_of(name: str, variables: dict[str, np.ndarray]) -> list[Annotation]:
+def stated_lights(name: str, variables: dict[str, np.ndarray]) -> list[Annotation]:
     """Read Hume's `lightsOFF` and `lightsON`. Like its `recStart`, they are counted in days."""
     days = {other.lower(): float(array) for other, array in _beside(name, variables).items() if array.ndim == 0}
     seconds = {other: (day - days.get("recstart", np.nan)) * DAY for other, day in days.items() if lights_marker(other)}

@@ -98,7 +98,7 @@ def _read_arrays(source: Source, variables: dict[str, np.ndarray], choices: Choi
     step = None if choices.step else arrays.step_of(name, variables)
     rows = arrays.with_times(name, rows, variables)
     scoring = _read(source, f"variable {name!r}", rows, replace(choices, step=choices.step or step))
-    return replace(scoring, step=step, other_events=arrays.lights_of(name, variables))
+    return replace(scoring, step=step, other_events=scoring.other_events + arrays.stated_lights(name, variables))
 
 
 def _named(names: list[str], choices: Choices) -> tuple[str | None, Choices]:

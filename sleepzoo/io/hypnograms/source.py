@@ -17,6 +17,8 @@ from sleepzoo.io.text import decode, read_text
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element
 
+MAX_ITEMS = 2_000_000
+
 
 @dataclass(frozen=True)
 class Source:
@@ -47,6 +49,7 @@ class Source:
         # A table's title may be in angle brackets too.
         if not text.startswith(("<?", "<!")) and not (text.startswith("<") and ("</" in text or "/>" in text)):
             return None
+        _check_count(text.count("<"), "tags")
         from defusedxml import DefusedXmlException, ElementTree
 
         try:
@@ -76,7 +79,13 @@ class Format:
 
 
 def parse_json(text: str, subject: str = "it") -> Any:
+    _check_count(sum(map(text.count, ",[{")), "values")
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise SleepzooError(f"{subject} is not valid JSON ({error}).") from error
+
+
+def _check_count(count: int, items: str) -> None:
+    if count > MAX_ITEMS:
+        raise SleepzooError(f"it holds more than the limit of {MAX_ITEMS:,} {items}.")

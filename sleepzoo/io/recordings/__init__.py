@@ -25,7 +25,7 @@ BIDS_COPIES = ("sourcedata", "derivatives")
 def open_recording(source: Any, rate: float | None = None, labels: Sequence[str] = ()) -> Recording:
     """Open a file, a Raw or an array. `rate` is for an array or a table with no times, `labels` for an array."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
-    header = path and _table_header(path)
+    header = _table_header(path) if path else None
     is_array = not (path or isinstance(source, Recording) or hasattr(source, "ch_names"))
     if not is_array and (labels or (rate is not None and header is None)):
         raise SleepzooError("`rate` and `labels` describe an array; this recording has its own.")

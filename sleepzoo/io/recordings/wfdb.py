@@ -3,6 +3,7 @@
 The wfdb package reads them too, but it needs pandas, aiohttp and more, and imports for longer than a night is staged.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -21,33 +22,46 @@ from sleepzoo.io.recordings.wfdb_header import Header, SignalLine, read_header
 BITS = {16: 16, 61: 16, 160: 16, 24: 24, 32: 32, 80: 8, 212: 12}
 BIG_ENDIAN, PACKED, UNSIGNED = 61, 212, (80, 160)
 NO_FILE = "~"
+MAX_SEGMENT_SIGNALS = 40_000
 
 
 def read_recording(path: Path) -> Recording:
     header = read_header(path)
     if not header.segments:
         return _read_segment(path, header)
-    parts, onset = [], 0
-    for name, length in header.segments:
-        # A first segment of no length only lists the signals.
-        if name != NO_FILE and length:
-            segment = path.with_name(f"{name}.hea")
-            parts.append((onset / header.rate, _read_segment(segment, replace(read_header(segment), length=length))))
-        onset += length
+    parts = [
+        (onset / header.rate, _read_segment(file, its)) for onset, file, its in _segments(path, header) if its.length
+    ]
     if not parts:
         raise SleepzooError(f"{path} is not a recording: none of its segments holds a signal.")
-    return replace(placed_together(parts, onset / header.rate), name=str(path), start=header.start)
+    seconds = sum(length for _, length in header.segments) / header.rate
+    return replace(placed_together(parts, seconds), name=str(path), start=header.start)
 
 
 def files_of(path: Path) -> list[Path]:
     """List the data files and the segments' headers that a header names."""
     try:
         header = read_header(path)
-        segments = [path.with_name(f"{name}.hea") for name, _ in header.segments if name != NO_FILE]
-        lines = [line for each in (header, *map(read_header, segments)) for line in each.signals]
+        segments = list(_segments(path, header))
     except SleepzooError:
         return []
-    return [*segments, *dict.fromkeys(path.parent / line.file for line in lines)]
+    lines = [*header.signals, *(line for _, _, its in segments for line in its.signals)]
+    return [*(file for _, file, _ in segments), *dict.fromkeys(path.parent / line.file for line in lines)]
+
+
+def _segments(path: Path, header: Header) -> Iterator[tuple[int, Path, Header]]:
+    """Yield each segment's first frame, file and header. A first segment of no length only lists the signals."""
+    onset = signals = 0
+    for name, length in header.segments:
+        if name != NO_FILE:
+            file = path.with_name(f"{name}.hea")
+            its = replace(read_header(file), length=length)
+            if (signals := signals + len(its.signals)) > MAX_SEGMENT_SIGNALS:
+                raise SleepzooError(
+                    f"The segments of {path} have more than the limit of {MAX_SEGMENT_SIGNALS:,} signals."
+                )
+            yield onset, file, its
+        onset += length
 
 
 def _read_segment(path: Path, header: Header) -> Recording:
