@@ -12,7 +12,6 @@ from sleepzoo.domain import metrics
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.nn import create
-from sleepzoo.runtime.model import members_of
 from sleepzoo.zoo.config import About
 
 NIGHT, SCORING = "test/ucddb018.edf", "test/ucddb018.hypnogram.csv"
@@ -42,7 +41,7 @@ def accuracy(bench: Bench) -> None:
     for row in sleepzoo.list_models():
         if row["status"] in ("embedded", "cached", "pullable"):
             folder = sleepzoo.pull(row["name"])
-            members = members_of([sleepzoo.load(folder)])
+            members = sleepzoo.load(folder).networks
             if all(each.config.inputs.channels == ["eeg"] or each.config.inputs.optional_channels for each in members):
                 size = f"{sum(path.stat().st_size for each in members for path in each.path.glob('*.onnx')) / 1e6:.1f}"
                 add(f"`{row['name']}`", size, SLEEPZOO, "stage", bench.real(NIGHT), "-m", folder, "-o", output)

@@ -1,4 +1,4 @@
-"""What docs/choosing.md rests on: how short a recording may be, and GSSC against its own package."""
+"""The measurements in docs/choosing.md: how short a recording may be, and GSSC against its own package."""
 
 import math
 import os

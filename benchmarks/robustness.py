@@ -9,36 +9,41 @@ from accuracy import samples_of, scores, starters
 from harness import Bench, print_table
 from sleepzoo.datasets.finding import find_nights
 from sleepzoo.domain.hypnogram import labels_of
+from sleepzoo.domain.stages import W
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.io.simulated import simulated_edf
+from sleepzoo.zoo.defaults import DEFAULT_MODEL
 
 NIGHT, SCORING, RATE = "train/night/ucddb022.edf", "train/night/ucddb022.hypnogram.csv", 128
 EPOCH, HALF_HOUR = 30 * RATE, 60
 # The subjects that scripts/train_starter.py keeps out of training.
 HELD_OUT = ("DL008", "DL027", "DL086", "ucddb003", "ucddb009", "ucddb021")
+HELD_OUT_DEVICE = "seqlearn"
 
 
 def held_out(bench: Bench) -> None:
-    """The subjects whom no starter saw, against their scorers and against `ensemble`. Each lead is staged alone."""
-    names, rows = ("spectraltcn-starter", "seqsleepnet-starter", "robustsleepnet", "ensemble"), []
-    models = [sleepzoo.load(name) for name in names]
-    for title, folder in (("W and N3", "train/wake-and-n3"), ("Headband clips", "train/headband-clips")):
-        leads = [
-            (night, lead.label)
-            for night in find_nights(bench.real(folder))
-            if night.subject in HELD_OUT
-            for lead in open_recording(night.recording).signals
-        ]
+    """Stage the people whom no starter saw, one lead at a time. Count the mistakes in both directions."""
+    muse = [night for night in find_nights(bench.real("awake")) if night.subject.startswith(HELD_OUT_DEVICE)]
+    clips, laboratory = (
+        [night for night in find_nights(bench.real(f"train/{folder}")) if night.subject in HELD_OUT]
+        for folder in ("headband-clips", "wake-and-n3")
+    )
+    rows = []
+    for title, nights in (("Awake, Muse", muse), ("Asleep, headband", clips), ("W and N3", laboratory)):
+        leads = [(night, lead.label) for night in nights for lead in open_recording(night.recording).signals]
         truth = np.concatenate([sleepzoo.read_hypnogram(night.hypnogram).codes for night, _ in leads])
-        staged = [
-            np.concatenate([sleepzoo.stage(night.recording, model, eeg=label).codes for night, label in leads])
-            for model in models
-        ]
-        for name, codes in zip(names[:3], staged, strict=False):
-            rows.append(
-                [title, f"`{name}`", (truth >= 0).sum(), *scores(truth, codes)[:2], scores(staged[-1], codes)[0]]
-            )
-    print_table(["Signals", "Weights", "Scored epochs", "Accuracy", "κ", "Same stage as `ensemble`"], rows)
+        for name in (DEFAULT_MODEL, "spectraltcn-starter", "seqsleepnet-starter", "robustsleepnet"):
+            model = sleepzoo.load(name)
+            staged = np.concatenate([sleepzoo.stage(night.recording, model, eeg=label).codes for night, label in leads])
+            accuracy, kappa, _ = scores(truth, staged)
+            mistakes = [_share(staged[truth == W] > W), _share(staged[truth > W] == W)]
+            rows.append([title, f"`{name}`", (truth >= 0).sum(), accuracy, "" if nights is muse else kappa, *mistakes])
+    header = ["People", "Weights", "Epochs", "Accuracy", "κ", "Wake taken for sleep", "Sleep taken for wake"]
+    print_table(header, rows)
+
+
+def _share(mistakes: np.ndarray) -> str:
+    return f"{mistakes.mean():.1%}" if len(mistakes) else ""
 
 
 def strides(bench: Bench) -> None:

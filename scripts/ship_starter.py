@@ -3,6 +3,7 @@
 python scripts/ship_starter.py RUN DATA/test
 """
 
+import shutil
 from pathlib import Path
 
 import click
@@ -18,14 +19,14 @@ from sleepzoo.zoo.cards import describe
 from sleepzoo.zoo.config import Result
 from sleepzoo.zoo.registry import find_weights
 
-CAUTION = "These starter weights were trained on little data. For real work, prefer robustsleepnet."
+CAUTION = "These starter weights were trained on little data. For real work, prefer ensemble or robustsleepnet."
 NO_EARLY_REM = (
     " They were taught that REM rarely follows lasting wake, so they may miss REM at sleep onset: do not use them to "
     "study narcolepsy."
 )
 # The UCDDB files do not say which of the first two they hold, so the trainer could not list these.
 DERIVATIONS = ["C3-M2", "C4-M1", "Pz-Oz", "Fp1-O1", "Fp1-O2", "F7-O1", "F8-O2", "F8-F7"]
-# The default also saw these, whose reference is not stated.
+# SpectralTCN also saw these, whose reference is not stated.
 FURTHER_DERIVATIONS = {"spectraltcn": ["C3", "C4", "F3", "F4", "O1", "O2"]}
 METHOD = (
     "Scored once, on a subject who was kept out of training, from the laboratory of most of the training data. "
@@ -46,12 +47,17 @@ def main(run: Path, test: str) -> None:
     about = replace(
         about, caution=caution, derivations=derivations, departures=paper.departures, paper_figures=paper.paper_figures
     )
-    with drafting(folder_of(find_weights(about.name))) as draft:
+    target = folder_of(find_weights(about.name))
+    if target.exists():
+        raise click.ClickException(f"{about.name} exists, and a name keeps its weights. Use a new tag.")
+    with drafting(target) as draft:
         config = write_bundle(model, about, draft).config
         scores = sleepzoo.evaluate(test, draft)
         figures = [scores[key] for key in ("epochs", "accuracy", "kappa", "macro_f1")]
         # The held-out subjects have only some stages each, so their pooled figures would mislead.
         seal(draft, replace(config, about=replace(about, results=[Result("UCDDB, one night", method, *figures)])))
+    # With this record, `evaluate` can warn of a night that the weights were trained on.
+    shutil.copyfile(run / "training" / "recordings.json", target.with_name(f"{target.name}.recordings.json"))
     click.echo(f"{about.name}: {figures}, F1 {scores['f1']}")
 
 
