@@ -10,6 +10,7 @@ from sleepzoo.networks.templates import write_templates
 from sleepzoo.networks.time_frequency import TimeFrequencyEncoder
 from sleepzoo.networks.torch_model import create, restore
 from sleepzoo.networks.views import Spectrogram, View, Waveform
+from sleepzoo.networks.wrapping import wrap
 from sleepzoo.training.dataset import WindowDataset
 from sleepzoo.training.saving import save
 from sleepzoo.zoo.recipe import Recipe
@@ -37,5 +38,6 @@ __all__ = [
     "cross_entropy",
     "restore",
     "save",
+    "wrap",
     "write_templates",
 ]

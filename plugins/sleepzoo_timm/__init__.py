@@ -9,6 +9,6 @@ TIMM = Architecture(
     preprocessing="sleepzoo_timm.model:preprocessing",
     recipe="sleepzoo_timm.model:RECIPE",
     stride=2,
-    options={"backbone": "resnet10t", "image_size": 0, "highpass": 0.3},
+    options={"backbone": "resnet10t", "pretrained": False, "image_size": 0, "highpass": 0.3},
     requires={"timm": "sleepzoo[timm]"},
 )

@@ -1,5 +1,8 @@
 """The network, its preprocessing and its recipe."""
 
+import logging
+import re
+from functools import partial
 from typing import Any
 
 import timm
@@ -25,23 +28,53 @@ class TimmSleepNet(Network):
 
     def __init__(self, options: Options) -> None:
         super().__init__()
-        # The option may come from a stranger's bundle, and a prefix such as "hf-hub:" would make timm fetch.
-        if not (options.backbone.replace("_", "").isalnum() and timm.is_model(options.backbone)):
+        # The option may come from an untrusted bundle, and a prefix such as "hf-hub:" would make timm download.
+        if not (re.fullmatch(r"\w+(\.[\w-]+)?", options.backbone) and timm.is_model(options.backbone)):
             raise ValueError(f"timm has no model {options.backbone!r}; timm.list_models() names them")
         if not 0 <= options.image_size <= 1024:
             raise ValueError("image_size must be from 0 to 1024")
+        family, _, tag = options.backbone.partition(".")
+        if tag and options.backbone not in (published := timm.list_pretrained(f"{family}.*")):
+            raise ValueError(f"timm has no weights {options.backbone!r}; it has {', '.join(published) or 'none'}")
+        self.name, self.pretrained = options.backbone, options.pretrained
         settings = timm.get_pretrained_cfg(options.backbone)
         fixed = settings is not None and settings.fixed_input_size
         side = options.image_size or (settings.input_size[-1] if settings and fixed else 0)
         resized: dict[str, Any] = {"img_size": side} if fixed and options.image_size else {}
         self.size = (side, side) if side else None
-        self.backbone = timm.create_model(options.backbone, num_classes=0, in_chans=len(options.channels), **resized)
+        self.make_backbone = partial(
+            timm.create_model, options.backbone, num_classes=0, in_chans=len(options.channels), **resized
+        )
+        self.backbone = self.make_backbone(pretrained=False)
         with torch.no_grad():
             features = self.backbone.eval()(torch.zeros(1, len(options.channels), *(self.size or (BINS, 32)))).shape[1]
         self.backbone.train().to(memory_format=torch.channels_last)
         self.project = nn.Linear(features, 128)
         self.sequence = BiLSTM(128, 64, options.window, batch_norm=False, dropout=0.1)
         self.classify = nn.Linear(128, 5)
+
+    def fetch_starting_weights(self) -> dict[str, str] | None:
+        if not self.pretrained:
+            if "." in self.name:
+                logging.getLogger("sleepzoo").info(f"{self.name} starts from random weights without pretrained=true.")
+            return None
+        settings = timm.get_pretrained_cfg(self.name)
+        if not (settings and settings.has_weights):
+            raise ValueError(
+                f"timm has no published weights for {self.name}; timm.list_pretrained() names those it has"
+            )
+        try:
+            self.backbone.load_state_dict(self.make_backbone(pretrained=True).state_dict())
+        except Exception as error:  # The Hub's client and timm raise many kinds.
+            raise OSError(f"{self.name} could not be downloaded from huggingface.co ({error})") from error
+        name = f"{self.name.partition('.')[0]}.{settings.tag}" if settings.tag else self.name
+        licence = settings.license or "unknown"
+        return {
+            "name": name.lower(),
+            "licence": licence,
+            "training_data": "Images, as its card in timm states.",
+            "attribution": f"The backbone started from timm's {name}, whose licence is {licence}.",
+        }
 
     def encode(self, spectrogram: Tensor) -> Tensor:
         image = functional.interpolate(spectrogram, self.size, mode="bilinear") if self.size else spectrogram

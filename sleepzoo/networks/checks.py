@@ -1,4 +1,4 @@
-"""The checks that every plugin must pass. Each failure says how to mend it."""
+"""The checks that every plugin must pass. Each failure says how to fix it."""
 
 import subprocess
 import sys
@@ -12,12 +12,12 @@ import torch
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.simulation import probe
-from sleepzoo.exporting.export import export
+from sleepzoo.exporting.export import export, try_step_graph
 from sleepzoo.networks.objective import Objective
 from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.networks.torch_model import build_model, resolve_options, restore
 from sleepzoo.networks.tracing import eager_pipeline
-from sleepzoo.runtime.model import TOLERANCE, Model
+from sleepzoo.runtime.model import TOLERANCE, load
 from sleepzoo.runtime.pipeline import padded
 from sleepzoo.zoo.config import About
 from sleepzoo.zoo.recipe import Recipe, override, settings_of
@@ -28,7 +28,7 @@ STEPS = 4
 
 
 def run_checks(name: str, options: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """Each check's name and what is wrong, if anything. It stops where the rest would need the failed part."""
+    """Yield each check's name and what is wrong, if anything. Stop where the rest would need the failed part."""
     with TemporaryDirectory() as folder, torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         trial = _Trial(name, options, Path(folder))
@@ -44,15 +44,16 @@ def run_checks(name: str, options: Mapping[str, Any]) -> Iterator[tuple[str, str
             (trial.saving, True, "Keep all state in parameters or buffers, and use operators that ONNX has."),
             (trial.onnx_parity, False, "Write reshape(-1, ...) for the batch, and never branch on a tensor."),
             (trial.single_file, False, "Give every output of the preprocessing the epochs as its first axis."),
+            (trial.step_graph, False, "Use no operator whose output has a size that depends on the signal."),
         ):
             if check == trial.experiments and not trial.architecture.experiments:
                 continue
             title = check.__name__.replace("_", " ")
             try:
                 check()
-            except Exception as error:  # A stranger's code can raise anything.
+            except Exception as error:  # Third-party code can raise anything.
                 cause = error if isinstance(error, SleepzooError) else f"{type(error).__name__}: {error}."
-                yield title, f"{cause} To mend it: {way_out}"
+                yield title, f"{cause} To fix it: {way_out}"
                 if is_needed:
                     return
             else:
@@ -106,7 +107,7 @@ class _Trial:
         _require(bool(logits.isfinite().all()), "The logits are not finite.")
 
     def gradients(self) -> None:
-        """A few real steps, which also move the weights off their start, where any export would look right."""
+        """Train for a few steps. This also changes the initial weights, which can hide a wrong export."""
         network = self.model.network.train()
         optimizer = torch.optim.Adam(network.parameters(), 1e-3)
         targets = torch.eye(5)[torch.arange(self.views[0].shape[1] * 2).view(2, -1) // 4 % 5]
@@ -139,7 +140,7 @@ class _Trial:
         _require(np.allclose(before, after, atol=1e-6), "The model computes something else once saved and loaded.")
 
     def onnx_parity(self) -> None:
-        exported, eager = Model(self.folder), eager_pipeline(self.model)
+        exported, eager = load(self.folder), eager_pipeline(self.model)
         for epochs in LENGTHS:
             signal = self._signal(epochs)
             gap = np.abs(exported.predict(signal) - eager.predict(signal)).max()
@@ -147,6 +148,9 @@ class _Trial:
 
     def single_file(self) -> None:
         export(self.folder, self.folder / "whole.onnx")
+
+    def step_graph(self) -> None:
+        try_step_graph(self.folder)
 
     def _signal(self, epochs: int) -> np.ndarray:
         return probe(len(self.model.options["channels"]), epochs, self.architecture.rate)

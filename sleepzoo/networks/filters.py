@@ -212,7 +212,7 @@ class _BlockConvolution(nn.Module):
 
 def frame_products(rows: Tensor, kernel: Tensor, hop: int, padding: int = 0) -> Tensor:
     """A strided convolution of one input feature. Eager torch does it faster as a matrix product."""
-    if torch.jit.is_tracing():
+    if torch.jit.is_tracing() or torch.compiler.is_compiling():
         return functional.conv1d(rows, kernel, stride=hop, padding=padding)
     frames = functional.pad(rows[:, 0], (padding, padding)).unfold(1, kernel.shape[2], hop)
     return (frames.contiguous() @ kernel[:, 0].T).transpose(1, 2)

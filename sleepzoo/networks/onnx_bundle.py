@@ -1,4 +1,4 @@
-"""Writing a torch model as a bundle, and proving that the bundle computes the same."""
+"""Writing a torch model as a bundle."""
 
 from pathlib import Path
 
@@ -7,9 +7,9 @@ import safetensors.torch
 import torch
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.domain.simulation import probe
+from sleepzoo.networks.onnx_export import export_steps
 from sleepzoo.networks.torch_model import TorchModel, build_model
-from sleepzoo.networks.tracing import config_of, eager_pipeline, trace_graphs
+from sleepzoo.networks.tracing import config_of, eager_pipeline, steps_of
 from sleepzoo.runtime.conversion import (
     REFERENCE_EPOCHS,
     checked_pipeline,
@@ -30,17 +30,13 @@ def write_bundle(torch_model: TorchModel, about: About, folder: Path, recording:
     """Export the model and write it. `recording` is real signal [channels, samples] to compare the export on."""
     torch_model.preprocessing.cpu()
     torch_model.network.cpu()
-    config, graphs = config_of(torch_model, about), trace_graphs(torch_model)
-    eager, exported = eager_pipeline(torch_model), checked_pipeline(config, graphs)
-    expected = _compare(eager, exported, reference_signal(config))
-    # Again at sizes that neither the trace nor the reference has.
-    channels = 3 if config.inputs.any_channels else len(config.inputs.channels)
-    _compare(eager, exported, probe(channels, config.window + 2, config.inputs.rate))
-    if recording is not None:
-        _compare(eager, exported, np.asarray(recording, np.float32))
-    if config.inputs.optional_channels and channels > 1:
-        for row in range(channels):
-            _check_absent(eager, exported, row)
+    config = config_of(torch_model, about)
+    graphs = export_steps(config, steps_of(torch_model), recording)
+    exported = checked_pipeline(config, graphs)
+    if config.inputs.optional_channels and len(config.inputs.channels) > 1:
+        for row in range(len(config.inputs.channels)):
+            _check_absent(exported, row)
+    expected = eager_pipeline(torch_model).predict(reference_signal(config))
     return complete_bundle(folder, exported, graphs, safetensors.torch.save(torch_model.state()), expected)
 
 
@@ -57,29 +53,17 @@ def convert(entry: Entry, weights: Converted, folder: Path) -> None:
     write_bundle(torch_model, about_entry(entry), folder)
 
 
-def _check_absent(eager: Pipeline, exported: Pipeline, row: int) -> None:
-    """The vote encodes each signal once and puts pairings together from those, so it relies on all of this."""
-    complete = reference_signal(eager.config)
+def _check_absent(exported: Pipeline, row: int) -> None:
+    """Check what voting relies on: it encodes each signal once, and builds the pairings from those encodings."""
+    complete = reference_signal(exported.config)
     partial, usable = complete.copy(), np.ones(REFERENCE_EPOCHS, bool)
     partial[row] = 0
-    _compare(eager, exported, partial)
     expected, encoded = (np.concatenate(list(exported.encodings(each, usable))) for each in (complete, partial))
     keeps_channels = encoded.ndim > 2 and encoded.shape[1] == len(complete)
     if keeps_channels:
         expected[:, row] = 0
     if not (keeps_channels and np.allclose(encoded, expected, atol=REFERENCE_TOLERANCE)):
         raise SleepzooError(
-            f"{eager.config.architecture} has optional channels, so encode() must give [epochs, channels, ...], with "
-            "each channel encoded apart from the others, and zeros for one that is all zeros."
+            f"{exported.config.architecture} has optional channels, so encode() must give [epochs, channels, ...], "
+            "with each channel encoded apart from the others, and zeros for one that is all zeros."
         )
-
-
-def _compare(eager: Pipeline, exported: Pipeline, signal: np.ndarray) -> np.ndarray:
-    expected = eager.predict(signal)
-    gap = np.abs(exported.predict(signal) - expected).max()
-    if not gap <= REFERENCE_TOLERANCE:
-        raise SleepzooError(
-            f"{eager.config.architecture} gives other probabilities in ONNX than in torch (by {gap:.2g}, at "
-            f"{len(expected)} epochs). The export records one run: do not branch on values or on the batch size."
-        )
-    return expected

@@ -7,8 +7,9 @@ import safetensors.torch
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.io.atomic import write_atomically
+from sleepzoo.networks.onnx_export import export_steps
 from sleepzoo.networks.torch_model import TorchModel, build_model
-from sleepzoo.networks.tracing import config_of, trace_graphs
+from sleepzoo.networks.tracing import config_of, steps_of
 from sleepzoo.zoo.config import About
 from sleepzoo.zoo.contract import Converted
 from sleepzoo.zoo.registry import find_architecture
@@ -55,9 +56,7 @@ def make_template(torch_model: TorchModel) -> Template:
         for name, tensor in torch_model.network.state_dict().items()
     }
     preprocessing = {name: tensor for name, tensor in torch_model.state().items() if not name.startswith(NETWORK)}
-    return Template(
-        config_of(torch_model, About(name=torch_model.architecture.name)),
-        trace_graphs(torch_model, with_weights=False),
-        tensors,
-        safetensors.torch.save(preprocessing),
-    )
+    weights = {NETWORK + name: tensor.numpy() for name, tensor in torch_model.network.state_dict().items()}
+    config = config_of(torch_model, About(name=torch_model.architecture.name))
+    graphs = export_steps(config, steps_of(torch_model), open_weights=weights)
+    return Template(config, graphs, tensors, safetensors.torch.save(preprocessing))

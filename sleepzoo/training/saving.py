@@ -1,24 +1,27 @@
-"""Putting trained weights into a folder as a bundle, and proving beforehand that this will work."""
+"""Putting trained weights into a folder as a bundle, and checking before training that this will work."""
 
 import json
-import shutil
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import msgspec
+import numpy as np
 import torch
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.io.atomic import PathLike, write_atomically
+from sleepzoo.exporting.importing.bundle import describe_imported, with_paper
+from sleepzoo.io.atomic import PathLike
 from sleepzoo.io.outputs import write_output
 from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.networks.torch_model import TorchModel, build_model, resolve_options
+from sleepzoo.networks.wrapping import Wrapped
+from sleepzoo.signals.loading import open_loader, usable_in_all
+from sleepzoo.signals.options import ReadingOptions
+from sleepzoo.signals.strategies import ChannelStrategy
 from sleepzoo.training.plan import Plan, name_of_weights
 from sleepzoo.training.provenance import Credits, describe_own_loop
-from sleepzoo.zoo.bundle import CARD, CONFIG, HASHED, Bundle, open_bundle
-from sleepzoo.zoo.bundle_writer import seal
-from sleepzoo.zoo.cache import is_whole
+from sleepzoo.zoo.bundle_writer import publish
+from sleepzoo.zoo.bundle_writer import publish_as as publish_as
 from sleepzoo.zoo.config import About
 
 # The networks and options that have exported in this process. One export can take many seconds.
@@ -32,23 +35,34 @@ def save(
     tag: str | None = None,
     data_name: str | None = None,
     licence: str | None = None,
+    citation: str | None = None,
+    figures: Sequence[str] = (),
+    recording: PathLike | None = None,
 ) -> Path:
-    """Write a model that was trained in your own loop as a bundle, which `stage`, `export` and `push` take.
+    """Write a wrapped model, or one from your own training loop, as a bundle.
 
-    The model stays on its device and in its mode, so this can be called between steps.
+    The bundle is first compared with the model on a simulated signal, and is not written if they differ. The model
+    stays on its device and in its mode, so this can be called between training steps.
 
     Parameters
     ----------
     model : torch.nn.Module
-        A model from `create` or `restore`.
+        A model from `create`, `restore` or `wrap`.
     folder : str or Path
         Where the bundle goes. A file there that sleepzoo did not write is moved aside.
     tag : str, optional
-        Names the weights ARCHITECTURE-TAG, after their data. The default is `custom`.
+        Names the weights ARCHITECTURE-TAG, after their data. The default is `custom`. A wrapped
+        model's ARCHITECTURE is `imported`.
     data_name : str, optional
         What the card calls the training data.
     licence : str, optional
         An SPDX id. Weights that were restored from copyleft or non-commercial ones keep that licence.
+    citation : str, optional
+        What users of the model should cite. The default is the architecture's paper.
+    figures : sequence of str
+        The authors' own figures, a line each. The card labels them as the authors'.
+    recording : str or Path, optional
+        A real recording on which the bundle is also compared with the model. None of it is stored.
 
     Returns
     -------
@@ -65,20 +79,40 @@ def save(
     """
     if not isinstance(model, TorchModel):
         raise SleepzooError(
-            f"Only a model from sleepzoo.nn.create or restore can be saved, not a {type(model).__name__}. "
-            "If it has been wrapped, as for several processes, pass the model itself."
+            f"Only a model from sleepzoo.nn.create, restore or wrap can be saved, not a {type(model).__name__}. "
+            "Give your own network to sleepzoo.nn.wrap first. From a DistributedDataParallel, pass its `module`."
+        )
+    signal = None if recording is None else _usable_signal(model, recording)
+    if isinstance(model, Wrapped):
+        about = describe_imported("custom" if tag is None else tag, data_name, licence, citation, figures)
+        with torch.random.fork_rng(devices=[]):
+            return model.write(about, Path(folder), signal)
+    if model.preprocessing.by_cohort and not model.preprocessing.cohort.any():
+        raise SleepzooError(
+            f"This {model.architecture.name} normalises by its training cohort, and those statistics were never set. "
+            "Make a sleepzoo.nn.WindowDataset of the training nights with this model before you train it."
         )
     if not all(bool(each.isfinite().all()) for each in model.state_dict().values()):
         raise SleepzooError("Some of the model's weights are not finite, so it is not saved.")
     credits = Credits(data_name, licence).bound_by(model.origin)
-    about = describe_own_loop(model, name_of_weights(model.architecture, tag), credits)
+    about = with_paper(describe_own_loop(model, name_of_weights(model.architecture, tag), credits), citation, figures)
     with TemporaryDirectory() as draft:
-        publish(write_bundle(clean_copy(model), about, Path(draft)), Path(folder), write_output)
+        publish(write_bundle(clean_copy(model), about, Path(draft), signal), Path(folder), write_output)
     return Path(folder)
 
 
+def _usable_signal(model: TorchModel, recording: PathLike) -> np.ndarray:
+    """Read the usable epochs of a recording as the model's input [channels, samples]."""
+    loader = open_loader(recording, ReadingOptions())
+    signals = loader.signals(ChannelStrategy(model.options["channels"]), model.architecture.rate)[0]
+    usable = usable_in_all(signals)
+    if not usable.any():
+        raise SleepzooError(f"{recording} has no usable epoch to compare the bundle on.")
+    return np.stack([signal.waveform.reshape(len(usable), -1)[usable].ravel() for signal in signals])
+
+
 def clean_copy(model: TorchModel) -> TorchModel:
-    """The same weights on the CPU, without whatever a trainer has wrapped round the network."""
+    """Copy the weights to a new model on the CPU, without any wrappers that a trainer has added."""
     # Building draws random weights, which must not shift the caller's random numbers.
     with torch.random.fork_rng(devices=[]):
         copy = build_model(model.architecture, model.options)
@@ -103,25 +137,3 @@ def require_exportable(plan: Plan) -> None:
                 f"{str(error).rstrip('.')}. Nothing was trained: the result could not be used."
             ) from error
     _exported.add(key)
-
-
-def publish(bundle: Bundle, folder: Path, write_weights: Callable[[Path, bytes], Path] = write_atomically) -> None:
-    """Copy a bundle's files. The card and the config are text, which a person may have edited."""
-    config = (bundle.folder / CONFIG).read_bytes()
-    if is_whole(folder) and (folder / CONFIG).read_bytes() == config and (folder / CARD).exists():
-        return
-    # Until its config is there a folder is no bundle, so that goes away first and arrives last.
-    if (folder / CONFIG).exists():
-        write_output(folder / CONFIG, b"").unlink()
-    for name in HASHED:
-        write_weights(folder / name, bundle.read(name))
-    write_output(folder / CARD, (bundle.folder / CARD).read_bytes())
-    write_output(folder / CONFIG, config)
-
-
-def publish_as(source: Path, about: About, folder: Path) -> None:
-    """Copy a bundle's weights, under another account of them."""
-    with TemporaryDirectory() as draft:
-        for name in HASHED:
-            shutil.copyfile(source / name, Path(draft) / name)
-        publish(seal(Path(draft), msgspec.structs.replace(open_bundle(source).config, about=about)), folder)

@@ -13,8 +13,8 @@ from support.hub_server import TOKEN
     ("fault", "check"),
     [("classes", "shapes"), ("unused", "gradients"), ("mixing", "independence"), ("branching", "saving")],
 )
-def test_the_checks_catch_a_fault_and_say_how_to_mend_it(fault, check):
-    with pytest.raises(sleepzoo.SleepzooError, match=f"\n{check}: .* To mend it: "):
+def test_the_checks_catch_a_fault_and_say_how_to_fix_it(fault, check):
+    with pytest.raises(sleepzoo.SleepzooError, match=f"\n{check}: .* To fix it: "):
         sleepzoo.check_plugin("tiny", fault=fault)
 
 

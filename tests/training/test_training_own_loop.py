@@ -16,6 +16,7 @@ from sleepzoo.nn import WindowDataset, create, restore, save
 from support import ROOT, eeg, write_night, write_scoring
 
 
+@pytest.mark.filterwarnings("ignore:The recording (is too short|has 3 epoch)")
 @pytest.mark.parametrize(
     ("name", "epochs"), [("seqsleepnet-starter", 23), ("seqsleepnet-starter", 3), ("salientsleepnet-starter", 23)]
 )

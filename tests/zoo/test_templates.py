@@ -59,7 +59,7 @@ def test_no_template_is_stale(entry, tmp_path):
     assert entry.weights.template.stat().st_size < 300_000
 
 
-def test_a_stranger_can_make_a_template(install_plugin, tmp_path):
+def test_a_third_party_can_make_a_template(install_plugin, tmp_path):
     from sleepzoo.nn import write_templates
 
     source = f"""
@@ -74,14 +74,6 @@ MINE = replace(TINY, name="mine", weights=[WEIGHTS, replace(WEIGHTS, tag="b")])
     install_plugin("mine", "mine = mine:MINE", source)
     assert write_templates("mine") == [tmp_path / "a.zip"]
     assert_computes_the_same(read_template(tmp_path / "a.zip"), with_random_weights("mine"), tmp_path / "bundle")
-
-
-def test_a_model_that_cannot_be_exported_gives_one_line_that_names_the_operator(tmp_path, capfd):
-    from sleepzoo.networks.onnx_bundle import write_bundle
-
-    with pytest.raises(sleepzoo.SleepzooError, match=r"^tiny does not export to ONNX: it uses aten::special_zeta.*$"):
-        write_bundle(with_random_weights("tiny", fault="operator"), About(name="tiny-a"), tmp_path)
-    assert capfd.readouterr() == ("", "")
 
 
 def test_optional_channels_that_are_not_encoded_apart_are_refused(install_plugin, tmp_path):

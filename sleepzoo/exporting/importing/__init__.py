@@ -1,0 +1,1 @@
+"""Turning a third-party ONNX network into a bundle, without torch."""
