@@ -13,6 +13,7 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 _HOMES = {
     "Hypnogram": "domain.hypnogram",
     "Model": "runtime.model",
+    "ReviewServer": "cohorts.review.server",
     "STAGES": "domain.stages",
     "SleepzooError": "domain.errors",
     "SleepzooWarning": "domain.errors",
@@ -33,6 +34,7 @@ _HOMES = {
     "report": "reports.report",
     "reproduce": "api.experiments",
     "review": "reports.review",
+    "review_study": "cohorts.review.server",
     "sleep_statistics": "domain.statistics",
     "stage": "runtime.staging",
     "stage_cohort": "cohorts.cohort",
@@ -44,6 +46,7 @@ __all__ = [
     "STAGES",
     "Hypnogram",
     "Model",
+    "ReviewServer",
     "SleepzooError",
     "SleepzooWarning",
     "Stream",
@@ -64,6 +67,7 @@ __all__ = [
     "report",
     "reproduce",
     "review",
+    "review_study",
     "sleep_statistics",
     "stage",
     "stage_cohort",
@@ -77,6 +81,7 @@ if TYPE_CHECKING:
     from sleepzoo.api.training import check_plugin, personalize, train
     from sleepzoo.api.weights import pull, push
     from sleepzoo.cohorts.cohort import stage_cohort
+    from sleepzoo.cohorts.review.server import ReviewServer, review_study
     from sleepzoo.cohorts.statistics_table import stats
     from sleepzoo.domain.errors import SleepzooError, SleepzooWarning
     from sleepzoo.domain.hypnogram import Hypnogram
