@@ -68,6 +68,8 @@ class Entry(msgspec.Struct):
     inputs: dict[str, str] = {}
     # The report was not made again after a change, and has a notice that says so.
     report_is_old: bool = False
+    # The row was computed while the recording was out of reach.
+    lacked_recording: bool = False
     row: Row = {}
     warnings: list[str] = []
     # A character for each epoch, from which the index draws the night.

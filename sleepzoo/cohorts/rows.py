@@ -63,12 +63,10 @@ def sketch_of(hypnogram: Hypnogram) -> str:
     return "".join((DOUBTFUL if is_doubtful else SURE)[code] for code, is_doubtful in epochs)
 
 
-def scoring_for(entry: Entry, recording: Recording | None, hypnogram: Hypnogram) -> Hypnogram | None:
+def scoring_for(entry: Entry, recording: Recording, hypnogram: Hypnogram) -> Hypnogram | None:
     """Read the night's own scoring onto the hypnogram's epochs. If it cannot be read, only the agreement is lost."""
     details = entry.details
-    if details.scoring and recording is None:
-        warn("There is no agreement with the scoring, since the recording is gone.")
-    if recording is None or not (details.scoring or details.look_inside):
+    if not (details.scoring or details.look_inside):
         return None
     path = Path(details.scoring) if details.scoring else None
     night = Night(Path(entry.recording), path, details.subject, details.coding, look_inside=path is None)

@@ -46,7 +46,7 @@ def _listed(source: Path, coding: str | None, is_alone: bool) -> list[Night]:
     try:
         return nights_in(source, coding)
     except SleepzooError as error:
-        # Of many folders, as a shell's wildcard gives them, one may well be empty.
+        # Of many folders, as a shell's wildcard gives them, one may be empty.
         if is_alone or not source.is_dir():
             raise
         warn(str(error))

@@ -16,6 +16,7 @@ from sleepzoo.cohorts.changes import differences
 from sleepzoo.cohorts.ledger import Entry, LedgerReceipts, Row, save_entry, short_hash, signature_of, states_of
 from sleepzoo.cohorts.night_files import NightFiles
 from sleepzoo.cohorts.staging_job import StagingJob
+from sleepzoo.domain import metrics
 from sleepzoo.domain.errors import SleepzooError, collecting_warnings, quiet, warn
 from sleepzoo.domain.hypnogram import Hypnogram
 from sleepzoo.domain.lights import stated_lights
@@ -157,6 +158,8 @@ class Task:
             earlier["hypnogram"] = ""
         if changes := differences(earlier, inputs):
             return changes
+        if entry.lacked_recording and self.files.has_recording:
+            return "the recording can be read again"
         can_redraw = self.redraws and self.files.has_recording
         if self._lacks_report() and can_redraw:
             return "the report was missing"
@@ -239,7 +242,7 @@ class Task:
                 mark_as_outdated([target.with_suffix(".explain.png")] if self._explanation() else [])
         entry.staged_with, entry.files, entry.report_is_old = settings, [path.name for path in files], False
         entry.sketch = rows.sketch_of(staged.hypnogram)
-        self._record(rows.measures(summary, scoring), scoring)
+        self._record(self._measures(summary, scoring))
 
     def _protect_scorings(self) -> None:
         """Elsewhere another person's file is moved aside. Here the model's stages would then look like the scorer's."""
@@ -271,9 +274,14 @@ class Task:
             entry.signature = signature_of(entry.recordings[0])
         hypnogram = files.read_stages(recording)
         files.check_review(hypnogram, recording)
-        scoring = rows.scoring_for(entry, recording, hypnogram)
+        scoring = rows.scoring_for(entry, recording, hypnogram) if recording else None
         summary = self._summarise(hypnogram, recording, scoring)
-        row, sketch = rows.measures(summary, scoring), rows.sketch_of(hypnogram)
+        row, sketch = self._measures(summary, scoring), rows.sketch_of(hypnogram)
+        if recording is None and entry.row.get("scoring"):
+            if rows.codes_in(entry.sketch).tolist() == hypnogram.codes.tolist():
+                row |= {name: entry.row.get(name) for name in ("scoring", *metrics.HEADLINE)}
+            else:
+                warn("There is no agreement with the scoring, since the recording is gone.")
 
         # EDF+ holds no probabilities, so what was known of them is kept, unless a correction has made it wrong.
         if hypnogram.probabilities is None:
@@ -293,7 +301,7 @@ class Task:
         if self.wants_report and entry.report_is_old and not recording:
             warn("The report is out of date, and cannot be made again without the recording.")
         entry.sketch = sketch
-        self._record(row, scoring)
+        self._record(row)
 
     def _mark_report(self) -> None:
         if paths := [path for path in self._report_files() if path.name in self.entry.files and path.exists()]:
@@ -301,7 +309,11 @@ class Task:
                 mark_as_outdated(paths)
             self.entry.report_is_old = True
 
-    def _record(self, row: Row, scoring: Hypnogram | None) -> None:
+    def _measures(self, summary: SleepSummary, scoring: Hypnogram | None) -> Row:
+        source = self.entry.details.scoring or self.entry.recording
+        return rows.measures(summary, scoring) | {"scoring": None if scoring is None else source}
+
+    def _record(self, row: Row) -> None:
         entry, page = self.entry, self.files.report
         entry.warnings = []
         for message in self._messages:
@@ -312,10 +324,9 @@ class Task:
             "warnings": " ".join(entry.warnings),
             "edited": self.files.is_edited,
             "reviewed": self.files.is_reviewed or row["checked_epochs"] > 0,
-            "scoring": None if scoring is None else entry.details.scoring or entry.recording,
             "report": page.relative_to(self.folder).as_posix() if page.name in entry.files else None,
         }
-        entry.inputs, entry.error = self._inputs(), ""
+        entry.inputs, entry.error, entry.lacked_recording = self._inputs(), "", not self.files.has_recording
 
 
 @lru_cache(maxsize=1)

@@ -13,7 +13,7 @@ from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import warn
 from sleepzoo.domain.hypnogram import Hypnogram, doubtful, timeline_of
 from sleepzoo.domain.latencies import DoubtfulLatency, doubtful_latencies
-from sleepzoo.domain.lights import Lights, lights_for, lights_in_seconds, place_lights
+from sleepzoo.domain.lights import Lights, lights_for, lights_in_seconds
 from sleepzoo.domain.stages import EPOCH_MINUTES, EPOCH_SECONDS, N1, N2, N3, REM, STAGES, UNSCORED, W, stretches_of
 
 HOUR_EPOCHS = 120
@@ -157,15 +157,3 @@ def nights_in(codes: np.ndarray) -> list[tuple[int, int]]:
 
 def _persistent_sleep(codes: np.ndarray) -> list[tuple[int, int]]:
     return [(start, stop) for start, stop in stretches_of(codes > W) if stop - start >= PERSISTENT_SLEEP_EPOCHS]
-
-
-def time_in_bed(hypnogram: Hypnogram, lights_off: Moment, lights_on: Moment) -> tuple[int, int]:
-    """Find the first epoch between these lights, and one past the last. The file's own lights are not used."""
-    return Lights(*lights_in_seconds(lights_off, lights_on, hypnogram.start, timeline_of(hypnogram).end)).epochs(
-        hypnogram
-    )
-
-
-def usable_lights(hypnogram: Hypnogram, lights_off: Moment, lights_on: Moment) -> tuple[Moment, Moment]:
-    lights = place_lights(hypnogram, lights_off, lights_on)
-    return lights.off, lights.on

@@ -121,6 +121,18 @@ def test_a_report_that_cannot_be_redrawn_says_that_it_is_out_of_date(study):
     assert (is_outdated("out/a.html"), is_outdated("out/b.html")) == (True, False)
 
 
+def test_without_the_recording_the_agreement_stays_until_the_stages_change(tmp_path):
+    write_night(tmp_path / "a.edf", 24)
+    kappa = stage_cohort("a.edf", "out")[0]["kappa"]
+    Path("a.edf").rename("away")
+    Path("out/a.reviewed.csv").write_bytes(Path("out/a.csv").read_bytes())
+    assert stage_cohort("a.edf", "out")[0]["kappa"] == kappa
+    review("out/a.csv")
+    assert stage_cohort("a.edf", "out")[0]["kappa"] is None
+    Path("away").rename("a.edf")
+    assert stage_cohort("a.edf", "out")[0]["kappa"] == 0
+
+
 def test_staging_one_night_again_marks_the_report_only_if_the_stages_changed(study):
     cli("stage", study / "a.edf", "--report")
     cli("stage", study / "a.edf")

@@ -1,5 +1,7 @@
-"""The pool of worker processes, and Dask."""
+"""The pool of worker processes."""
 
+import multiprocessing
+import operator
 import os
 import signal
 import sys
@@ -58,3 +60,8 @@ def test_a_process_with_other_threads_is_never_forked(monkeypatch):
         assert list(workers.in_processes(abs, [-1], 1, may_fork=True)) == [(0, 1)]
     finally:
         timer.cancel()
+
+
+def test_a_process_that_may_have_no_children_does_the_work_itself(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert list(workers.in_processes(operator.call, [os.getpid], 2)) == [(0, os.getpid())]
