@@ -38,6 +38,7 @@ REAL = {
     "strides": "robustness",
     "personalization": "robustness",
     "statistics": "yasa_agreement",
+    "latencies": "yasa_agreement",
 }
 
 

@@ -53,7 +53,7 @@ class _Notes(logging.Handler):
 
 
 class _Group(click.Group):
-    """Notes and warnings go to standard error, and a user's mistake ends in one message."""
+    """Sends notes and warnings to standard error, and turns a user's mistake into one message."""
 
     def invoke(self, context: click.Context) -> Any:
         handler, level = _Notes(), log.level

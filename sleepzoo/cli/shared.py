@@ -27,8 +27,8 @@ signal_options = together(
     click.option("--unit", metavar="UNIT", help="The signals' true unit (V, mV, uV or nV), whatever the file says."),
 )
 lights_options = together(
-    click.option("--lights-off", metavar="TIME", help="When time in bed begins: a clock time, or seconds."),
-    click.option("--lights-on", metavar="TIME", help="When time in bed ends: a clock time, or seconds."),
+    click.option("--lights-off", metavar="TIME", help="Start of time in bed: 23:15, or seconds from the start."),
+    click.option("--lights-on", metavar="TIME", help="End of time in bed: 07:00, or seconds from the start."),
 )
 stage_all_option = click.option(
     "--stage-all", is_flag=True, help="Stage every epoch, also those that fail the quality checks."
@@ -41,15 +41,15 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON."
 dataset_option = click.option(
     "--dataset",
     type=click.Choice(["sleep-edf-20", "sleep-edf-78", "shhs", "mass", "mass-ss3", "physionet-2018", "ucddb"]),
-    help="Keep to one of the papers' datasets.",
+    help="Use only the nights of this dataset from the papers.",
 )
 trim_option = click.option(
-    "--trim", type=click.Choice(["none", "in-bed", "in-bed+30", "sleep+30"]), help="The part of each night that counts."
+    "--trim", type=click.Choice(["none", "in-bed", "in-bed+30", "sleep+30"]), help="The part of each night to use."
 )
 
 
 def coding_option(command: Callable[..., Any]) -> Callable[..., Any]:
-    """--coding, --step and --column, which reach the command as one `coding`, such as "rk,step=5"."""
+    """Add --coding, --step and --column, which reach the command as one `coding`, such as "rk,step=5"."""
 
     @functools.wraps(command)
     def joined(*args: Any, coding: str | None, step: str | None, column: str | None, **others: Any) -> Any:
@@ -57,7 +57,7 @@ def coding_option(command: Callable[..., Any]) -> Callable[..., Any]:
         if text := ",".join(filter(None, parts)):
             from sleepzoo.io.hypnograms.choices import parse_choices
 
-            # A slip is refused at once, and not once for each night.
+            # A mistake is refused at once, and not once for each night.
             parse_choices(text)
         return command(*args, coding=text or None, **others)
 
@@ -90,7 +90,7 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
 
 
 def printable(text: str) -> str:
-    """A stranger's text cannot steer the terminal."""
+    """Replace control characters, so that untrusted text cannot send commands to the terminal."""
     return "".join(char if char.isprintable() else " " for char in text)
 
 

@@ -11,7 +11,7 @@ log = logging.getLogger("sleepzoo")
 
 
 class SleepzooError(Exception):
-    """A mistake that the user can mend. The message gives the cause and the way out.
+    """A mistake that the user can fix. The message gives the cause, and says what to do.
 
     Examples
     --------
@@ -24,11 +24,11 @@ class SleepzooError(Exception):
 
 
 class SleepzooWarning(UserWarning):
-    """Something that was assumed, lost or is doubtful, but did not stop the job.
+    """Something was assumed, was lost or is doubtful, but it did not stop the work.
 
     Examples
     --------
-    Stop at the first doubt:
+    Stop at the first warning:
 
     >>> import warnings
     >>> with warnings.catch_warnings(action="error", category=sleepzoo.SleepzooWarning):
@@ -53,7 +53,7 @@ def warn(message: str) -> None:
 
 
 def hint(message: str) -> None:
-    """Advice that casts no doubt on the result. It is collected with the warnings, and is otherwise a note."""
+    """Give advice that is not a warning. It is collected with the warnings, and is otherwise logged."""
     if (messages := _collected.get()) is None:
         log.info(f"Hint: {message}")
     else:
@@ -83,7 +83,7 @@ def noting_warnings() -> Iterator[list[str]]:
 
 @contextmanager
 def quiet(wanted: bool = True) -> Iterator[None]:
-    """Hold back the notes on each recording, which a thousand recordings would turn into noise."""
+    """Hide the notes on each recording, which are too many in a large dataset."""
     token = _quiet.set(wanted)
     try:
         yield
@@ -92,7 +92,7 @@ def quiet(wanted: bool = True) -> Iterator[None]:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence with the known names that resemble `name`, or nothing."""
+    """Write a sentence with the known names that resemble `name`. It is empty if none does."""
     import difflib
 
     names = sorted(set(known))

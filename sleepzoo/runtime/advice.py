@@ -21,7 +21,7 @@ LOW_CONFIDENCE = 0.55
 FEWEST_FOR_CONFIDENCE = 40
 # Wake before the first sleep and after the last, together, that suggests time out of bed.
 LONG_WAKE_HOURS = 2
-# Sleep that lasts this many epochs is no stray mistake in a day of wake.
+# Sleep that lasts this many epochs is more than a staging error in a day of wake.
 LASTING_SLEEP_EPOCHS = 6
 
 
@@ -54,7 +54,8 @@ def advise_on_inputs(voter: Voter, loader: Loader) -> None:
 
 def advise_on_options(voters: Sequence[Voter], loader: Loader) -> None:
     """Warn of the options that none of one model's networks uses."""
-    unused = [kind for kind in loader.options.channels if all(v.model.channels.room_for(kind) == 0 for v in voters)]
+    strategies = [voter.model.channels for voter in voters]
+    unused = [kind for kind in loader.options.channels if all(each.room_for(kind) == 0 for each in strategies)]
     for voter in voters:
         for kind in unused:
             warn(f"{voter.model.name} takes no {kind.upper()}, so --{kind} is not used.")
@@ -101,7 +102,7 @@ def doubts_about(signal: LoadedSignal) -> list[str]:
 
 
 def lights_hint(hypnogram: Hypnogram) -> str | None:
-    """What to tell a user who gave no lights, if the recording begins or ends with hours of wake."""
+    """Suggest giving the lights, if the recording begins or ends with hours of wake."""
     asleep = np.convolve(hypnogram.codes > W, np.ones(LASTING_SLEEP_EPOCHS), "valid") == LASTING_SLEEP_EPOCHS
     if not asleep.any():
         return None
@@ -117,5 +118,5 @@ def lights_hint(hypnogram: Hypnogram) -> str | None:
 
 
 def one_for_each_lead(signals: Sequence[LoadedSignal]) -> list[LoadedSignal]:
-    """Several models may have read one lead, each at its own rate."""
+    """Drop repeats: several models may have read one lead, each at its own rate."""
     return list({signal.lead: signal for signal in signals}.values())

@@ -47,7 +47,7 @@ def convert(entry: Entry, weights: Converted, folder: Path) -> None:
 
 
 def download_state(entry: Entry, weights: Converted, scratch: Path, needs_extras: bool = True) -> Mapping[str, Any]:
-    """The network's state dict, as the plugin's function makes it from the authors' files."""
+    """Download the authors' files, and have the plugin turn them into the network's state dict."""
     read = load_part(entry.architecture, weights.convert, needs_extras)
     with TemporaryDirectory(dir=scratch) as downloads:
         for file in weights.files:
@@ -95,7 +95,7 @@ def complete_bundle(
 
 
 def _checked_arrays(template: Template, state: Mapping[str, Any], name: str) -> dict[str, np.ndarray]:
-    """The state as arrays, if it has just the tensors that the network has."""
+    """Convert the state to arrays. It must have exactly the tensors that the network has."""
     faults = [f"{key} is missing" for key in template.tensors if key not in state]
     faults += [f"{key} is not in the network" for key in state if key not in template.tensors]
     faults += [
@@ -114,7 +114,7 @@ def _checked_arrays(template: Template, state: Mapping[str, Any], name: str) -> 
 
 
 def _with_weights(template: bytes, weights: Mapping[str, np.ndarray], name: str) -> bytes:
-    """The graph with its inputs for weights turned into constants.
+    """Turn the graph's inputs for weights into constants.
 
     A template starts by rearranging torch's tensors, as for a recurrent layer's order of gates. That is done here,
     once, so that loading is quick and export finds the weights where an ordinary trace has them.

@@ -106,7 +106,7 @@ def _encoder_with_features(encoder: Graph) -> Graph:
 
 
 def _context_with_features(model: Model) -> Graph:
-    """The context graph, which now gives what goes into its last layer too, as [batch, window, features]."""
+    """Make the context graph also give the input of its last layer, as [batch, window, features]."""
     import onnx
 
     stored = onnx.load_model_from_string(open_bundle(model.path).read(GRAPHS[2]))
@@ -140,7 +140,7 @@ def _context_with_features(model: Model) -> Graph:
 
 
 def _last_layers(graph: "onnx.GraphProto") -> dict[str, str]:
-    """The inputs of the linear layers nearest to the logits, each with its operator. Several heads give several."""
+    """Find the input and the operator of each linear layer that is nearest to the logits. Each head has one."""
     makers = {name: node for node in graph.node for name in node.output}
     from_signal = {"windows"}
     for node in graph.node:

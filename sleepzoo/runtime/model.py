@@ -53,7 +53,7 @@ class Model:
     Attributes
     ----------
     digest : str
-        A SHA-256 of what the model computes, whatever is said about it.
+        A SHA-256 of what the model computes, which does not depend on its name or its card.
     members : tuple of Model
         An ensemble's members. Other models have none.
 
@@ -347,7 +347,7 @@ def members_of(models: Sequence[Model]) -> list[SingleModel]:
 
 
 def obtain(model: PathLike) -> Path:
-    """Like `locate`, but it pulls an `hf:` address, and MIT or BSD weights, that are not yet in the cache."""
+    """Find a model on disk. An `hf:` address, or MIT or BSD weights, are first pulled if they are not cached."""
     ensembles.refuse(model, "This")
     if str(model).startswith(HUB_PREFIX):
         from sleepzoo.zoo import hub
@@ -368,7 +368,9 @@ def exported_session(model: Model) -> Session | None:
 
 
 def _needs_a_bundle(purpose: str, model: Model) -> SleepzooError:
-    return SleepzooError(f"{purpose} needs a bundle; {model.path} is an exported file, which runs only whole.")
+    return SleepzooError(
+        f"{purpose} needs a bundle; {model.path} is an exported file, whose parts cannot be run separately."
+    )
 
 
 def verify(bundle: Bundle) -> None:
@@ -386,7 +388,7 @@ def verify(bundle: Bundle) -> None:
         gap = np.abs(pipeline.predict(reference["signal"]) - reference["probabilities"]).max()
     except SleepzooError:
         raise
-    except Exception as error:  # A stranger's graphs and arrays can be of any shape.
+    except Exception as error:  # Untrusted graphs and arrays can be of any shape.
         raise SleepzooError(f"{bundle.config.about.name} cannot stage its own reference input: {error!r}") from error
     if not gap <= REFERENCE_TOLERANCE:
         raise SleepzooError(f"{bundle.config.about.name} does not give its reference output: it is off by {gap:.2g}.")

@@ -49,7 +49,7 @@ class MeasureMean:
 
 
 def mean_measures(blocks: Iterable[Arrays]) -> np.ndarray:
-    """[1, channels, measures]: the mean over all that `Pipeline.features` gives."""
+    """Average the measures of the blocks that `Pipeline.features` gives, as [1, channels, measures]."""
     mean = MeasureMean()
     for block in blocks:
         mean.add(block["measures"])
@@ -73,7 +73,7 @@ class Pipeline:
         explanation: dict[str, np.ndarray] | None = None,
         measured: np.ndarray | None = None,
     ) -> np.ndarray:
-        """[epochs, 5]. Unusable epochs are NaN and the gap is closed, so they touch nothing else.
+        """Give [epochs, 5]. Unusable epochs are NaN, and are left out of the other epochs' context.
 
         A dict given as `explanation` is filled with the model's explanations, epoch by epoch.
         """
@@ -88,7 +88,7 @@ class Pipeline:
         return probabilities
 
     def features(self, waveform: Rows, usable: np.ndarray) -> Iterator[Arrays]:
-        """The front's outputs for the usable epochs, in blocks."""
+        """Run the front on the usable epochs, in blocks."""
         size, margin = EPOCH_SECONDS * self.config.inputs.rate, self.config.margin
         step = max(BLOCK_EPOCHS // len(waveform), 1)
         firsts = [first for first in range(0, len(usable), step) if usable[first : first + step].any()]
@@ -127,7 +127,7 @@ class Pipeline:
     def combine(
         self, encodings: Iterator[np.ndarray], epochs: int, stride: int, explanations: "_Explanations | None" = None
     ) -> np.ndarray:
-        """[epochs, 5] from blocks of encodings: the mean over the windows that hold each epoch."""
+        """Turn blocks of encodings into [epochs, 5], by averaging the windows that hold each epoch."""
         window = epochs if self.config.whole_recording else self.config.window
         index = window_index(epochs, window, stride)
         opening = next(encodings)
@@ -143,7 +143,7 @@ class Pipeline:
         return np.exp(log_softmax(mean)) if self.config.pooling == "log" else mean
 
     def _map(self, graph: Graph, feeds: Iterable[Arrays]) -> Iterator[dict[str, np.ndarray]]:
-        """In order, and only a little ahead of the reader."""
+        """Run the graph on each input, in order, and only a few inputs ahead of the caller."""
         if self.threads == 1:
             yield from map(graph, feeds)
             return
@@ -164,7 +164,7 @@ def _selected(block: Arrays, wanted: np.ndarray) -> Arrays:
 
 
 def _windows(held: np.ndarray, encodings: Iterator[np.ndarray], batches: list[np.ndarray]) -> Iterator[Arrays]:
-    """Each batch of windows, holding on to no encoding that is already behind."""
+    """Yield each batch of windows, and drop the encodings that no later batch needs."""
     first = 0
     for rows in batches:
         blocks, first = [held[rows.min() - first :]], rows.min()
@@ -213,7 +213,7 @@ def open_pipeline(bundle: Bundle, threads: int | None = None) -> Pipeline:
 
 
 def window_index(epochs: int, window: int, stride: int) -> np.ndarray:
-    """[windows, window] epoch numbers. A recording shorter than the window is mirrored to fill it."""
+    """Give the epoch numbers of [windows, window]. A recording shorter than the window is mirrored to fill it."""
     last = max(epochs - window, 0)
     starts = np.minimum(np.arange(0, last + stride, stride), last)
     index = (starts[:, None] + np.arange(window)) % (2 * epochs)
@@ -221,7 +221,7 @@ def window_index(epochs: int, window: int, stride: int) -> np.ndarray:
 
 
 def padded(waveform: Rows, start: int, stop: int, end: int) -> np.ndarray:
-    """A stretch of each channel, holding its end values where the stretch lies outside 0 to `end`."""
+    """Cut a stretch from each channel. Outside 0 to `end`, the first or the last value is repeated."""
     inside = np.stack([row[max(start, 0) : min(stop, end)] for row in waveform])
     if start < 0 or stop > end:
         return np.pad(inside, ((0, 0), (max(-start, 0), max(stop - end, 0))), "edge")

@@ -1,4 +1,4 @@
-"""Running one ONNX graph, which may come from a stranger."""
+"""Running one ONNX graph, which may be untrusted."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -9,8 +9,8 @@ import numpy as np
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.runtime.telemetry import import_onnxruntime
 
-# A graph cannot point to another file, or use another operator set, without spelling one of these.
-TELLTALES = (b"location", b"com.microsoft", b"ai.onnx.", b"org.pytorch")
+# A graph cannot point to another file, or use another operator set, without containing one of these.
+SUSPECT_WORDS = (b"location", b"com.microsoft", b"ai.onnx.", b"org.pytorch")
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -18,7 +18,7 @@ Arrays = Mapping[str, np.ndarray]
 class Session:
     def __init__(self, graph: bytes, source: str, threads: int | None = None) -> None:
         self._source = source
-        if any(word in graph for word in TELLTALES):
+        if any(word in graph for word in SUSPECT_WORDS):
             check_graph(graph, source)
         onnxruntime = import_onnxruntime()
         options = onnxruntime.SessionOptions()
@@ -47,7 +47,7 @@ class Session:
 
 
 def default_threads() -> int:
-    """Each thread has a block in memory, and a night has too few blocks for more."""
+    """Use at most four: each thread has a block in memory, and a night has too few blocks for more."""
     return min(available_cores(), 4)
 
 
@@ -56,7 +56,7 @@ def available_cores() -> int:
 
 
 def check_graph(graph: bytes, source: str) -> None:
-    """Refuse a graph that is not whole in itself, or that uses anything but standard operators."""
+    """Refuse a graph that refers to other files, or that uses anything but standard operators."""
     import onnx
 
     try:

@@ -9,7 +9,7 @@ SWITCH = "ORT_DISABLE_TELEMETRY"
 
 @cache
 def import_onnxruntime() -> ModuleType:
-    """The module, with its reports off unless the user has set the switch to ask for them."""
+    """Import the module with its reports off, unless the user has set the switch to ask for them."""
     os.environ.setdefault(SWITCH, "1")
     import onnxruntime
 

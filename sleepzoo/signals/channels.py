@@ -81,7 +81,7 @@ def split_input(spec: str) -> tuple[str, list[str]]:
 
 
 def candidate_leads(recording: Recording, kind: str) -> Iterator[Lead]:
-    """Every lead of a kind that the recording has or that can be derived from it, best first, by labels alone."""
+    """Yield every lead of a kind that the recording has or that can be derived from it, best first."""
     if kind == "other":
         return
     usable = [signal for signal in recording.signals if is_readable(Lead(kind, signal))]
@@ -112,7 +112,7 @@ def eeg_labels(recording: Recording) -> list[str]:
 
 
 def find_lead(recording: Recording, kind: str, name: str) -> Lead:
-    """The lead that a user means by `name`."""
+    """Find the lead that a user means by `name`."""
     lead = match_lead(recording, kind, name)
     if lead is None:
         raise SleepzooError(f"{recording.name} has no channel {name!r}. {list_channels(recording)}")
@@ -129,7 +129,7 @@ def find_lead(recording: Recording, kind: str, name: str) -> Lead:
 
 
 def match_lead(recording: Recording, kind: str, name: str) -> Lead | None:
-    """One signal of that name; or the difference of two; or the best lead of the electrodes that it names."""
+    """Try one signal of that name, then the difference of two, then the best lead of its electrodes."""
     if signal := _signal_named(recording, name):
         return Lead(kind, signal)
     wanted = parse_label(name)
@@ -148,7 +148,7 @@ def match_lead(recording: Recording, kind: str, name: str) -> Lead | None:
 
 
 def _signal_named(recording: Recording, name: str) -> Signal | None:
-    """By exact label, in any letter case, without its type, then by electrodes. `LABEL#2` is the second of a label."""
+    """Match the exact label, then any letter case, no type, and the electrodes. `LABEL#2` is a label's second."""
     wanted = parse_label(name)
     tests: list[Callable[[Signal], bool]] = [
         lambda signal: signal.label == name.strip(),
@@ -156,9 +156,9 @@ def _signal_named(recording: Recording, name: str) -> Signal | None:
         lambda signal: re.sub(r"^e[eom]g (?=\w*[a-z])", "", fold(signal.label)) == fold(name),
     ]
     if repeat := re.fullmatch(r"(.+)#([1-9]\d*)", name):
-        twins = [signal for signal in recording.signals if fold(signal.label) == fold(repeat[1])]
-        if int(repeat[2]) <= len(twins):
-            return twins[int(repeat[2]) - 1]
+        repeats = [signal for signal in recording.signals if fold(signal.label) == fold(repeat[1])]
+        if int(repeat[2]) <= len(repeats):
+            return repeats[int(repeat[2]) - 1]
     elif wanted.electrode and _is_understood(name):
         tests.append(lambda signal: label_of(signal).derivation == wanted.derivation)
     for test in tests:
@@ -174,7 +174,7 @@ def _is_understood(name: str) -> bool:
 
 
 def _rank(lead: Lead) -> tuple[bool, int, bool, bool, bool, bool]:
-    """Sorts the better lead first. Each entry settles the ties of those before it."""
+    """Give a key that sorts the better lead first."""
     sites, order = lead.sites, ELECTRODES[lead.kind]
     is_eeg = lead.kind == "eeg"
     # A mastoid against a scalp site is that site's lead, upside down.
@@ -192,7 +192,7 @@ def _rank(lead: Lead) -> tuple[bool, int, bool, bool, bool, bool]:
 
 
 def _usual_references(label: Label) -> tuple[str, ...]:
-    """The electrodes that a signal should be measured against, if it is not yet."""
+    """List the electrodes that a signal should be measured against, if it is not yet."""
     if label.electrode == "chin1" and not label.reference:
         return ("chin2",)
     if label.kind == "emg" or not label.electrode or label.electrode in MASTOIDS or label.reference in MASTOIDS:
@@ -210,7 +210,7 @@ def _parse(signal: Signal) -> Label:
 
 
 def label_of(signal: Signal) -> Label:
-    """What the label says, unless the signal's type or unit says otherwise."""
+    """Parse a signal's label, and correct the result by its type and its unit."""
     label = _parse(signal)
     if is_other_unit(signal.unit):
         return Label("other")

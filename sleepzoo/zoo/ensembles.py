@@ -1,4 +1,4 @@
-"""Ensembles: who their members are, what is said about them, and their folder in the cache."""
+"""Ensembles: their members, their description, and their folder in the cache."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class _Stored(msgspec.Struct):
 
 
 def lineup_of(model: PathLike) -> Lineup | None:
-    """The ensemble that a name means, or that `pull` left in a folder. None for any other model."""
+    """Find the ensemble that a name means, or that `pull` left in a folder. Any other model gives None."""
     if path := local_path(model):
         return _read_folder(path) if (path / MEMBERS).is_file() else None
     if ensemble := registry.find_ensemble(str(model)):
@@ -64,13 +64,13 @@ def folder_of(ensemble: Ensemble) -> Path:
 
 
 def status_of(ensemble: Ensemble) -> str:
-    """That of the member that is furthest from being here."""
+    """Give the status of the member that is least ready for use."""
     statuses = {cache.status_of(entry) for entry in entries_of(ensemble)}
     return next(status for status in ("unpublished", "pullable", "cached", "embedded") if status in statuses)
 
 
 def about_ensemble(ensemble: Ensemble, members: Sequence[About] = ()) -> About:
-    """What is said of the whole. Without `members`, what the catalogue says of them is used."""
+    """Describe the ensemble. Without `members`, their descriptions come from the catalogue."""
     members = members or [about_entry(entry) for entry in entries_of(ensemble)]
     return About(
         name=ensemble.name,
@@ -91,7 +91,7 @@ def card_of(ensemble: Ensemble) -> str:
 
 
 def write_folder(ensemble: Ensemble) -> Path:
-    """The card and the members' names. The members' own folders lie beside this one."""
+    """Write the card and the members' names. The members' own folders lie beside this one."""
     folder, names = folder_of(ensemble), [entry.name for entry in entries_of(ensemble)]
     contents = {
         CARD: card_of(ensemble).encode(),
@@ -106,7 +106,7 @@ def _read_folder(folder: Path) -> Lineup:
     try:
         stored = msgspec.json.decode(read_text(folder / MEMBERS), type=_Stored)
         check_version(stored.format_version, folder)
-        # This also holds each member to a plain name, which cannot lead to another folder.
+        # This also requires each member to have a plain name, which cannot lead to another folder.
         ensemble = Ensemble(name=stored.name, summary="", members=stored.members)
     except (msgspec.MsgspecError, ValueError, RecursionError) as error:
         raise SleepzooError(f"The {MEMBERS} of {folder} is not valid: {error}.") from error

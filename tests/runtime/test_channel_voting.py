@@ -17,7 +17,8 @@ BUNDLE = FIXTURES / "paired-fixture"
 EPOCHS = 40
 SIGNALS = {label: eeg(EPOCHS, seed=seed) for seed, label in enumerate(["C4-M1", "C3-M2", "E1-M2"])}
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
+# The fixture's weights are random.
+pytestmark = pytest.mark.filterwarnings("ignore:The mean confidence")
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +75,7 @@ def test_for_each_epoch_the_most_confident_pairing_wins(paired, model):
     np.testing.assert_allclose(hypnogram.probabilities, votes[winners, np.arange(EPOCHS)], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.* epochs have no usable signal")
 def test_where_one_channel_is_dead_the_other_goes_on(paired):
     signals = {"C4-M1": SIGNALS["C4-M1"].copy(), "E1-M2": SIGNALS["E1-M2"].copy()}
     signals["C4-M1"][: 10 * 3000] = signals["E1-M2"][9 * 3000 : 20 * 3000] = 0
@@ -98,3 +100,11 @@ def test_the_context_sees_the_whole_recording(paired):
     assert np.abs(paired.predict(signal)[0] - paired.predict(changed)[0]).max() > 1e-4
     with pytest.warns(sleepzoo.SleepzooWarning, match="the stride is not used"):
         assert stage(paired, stride=2).provenance["models"][0]["stride"] is None
+
+
+def test_nothing_outside_the_lights_changes_the_vote_between_them(paired):
+    choices = {"eeg": ["C4-M1", "C3-M2"], "eog": "E1-M2"}
+    longer = {label: np.concatenate([9 * signal[:30_000], signal]) for label, signal in SIGNALS.items()}
+    whole = stage(paired, longer, lights_off=300, **choices)
+    np.testing.assert_array_equal(whole.probabilities[10:], stage(paired, **choices).probabilities)
+    assert "?" not in whole.stages

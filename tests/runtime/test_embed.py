@@ -8,7 +8,7 @@ from support import ROOT, eeg
 
 EMBEDDED = [row["name"] for row in sleepzoo.list_models() if row["status"] == "embedded"]
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:The recording is too short", "ignore:The recording has 2 epoch")
 
 
 def embed(signal, model="seqsleepnet-starter", **choices):

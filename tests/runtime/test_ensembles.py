@@ -3,7 +3,6 @@
 import csv
 import json
 import shutil
-import warnings
 
 import numpy as np
 import pytest
@@ -41,8 +40,7 @@ def pair(install_plugin, tmp_path):
 
 
 def stage(signal, model):
-    with warnings.catch_warnings(action="ignore"):
-        return sleepzoo.stage(signal, model, rate=100, unit="uV")
+    return sleepzoo.stage(signal, model, rate=100, unit="uV")
 
 
 def too_short(hypnogram):
@@ -64,19 +62,21 @@ def test_alone_weights_warn_of_a_short_recording():
     assert len(too_short(hypnogram)) == 1
 
 
-def test_in_an_ensemble_they_sit_out_and_only_usable_signal_counts():
+@pytest.mark.filterwarnings("ignore:3 of 32 epochs have no usable signal")
+def test_in_an_ensemble_they_are_skipped_and_only_usable_signal_counts():
     signal = eeg(32)
     signal[: 3 * 3000] = 0
     hypnogram = stage(signal, "pair")
     np.testing.assert_array_equal(hypnogram.probabilities, stage(signal, "quick").probabilities)
     assert [each["name"] for each in hypnogram.provenance["models"]] == NAMES[:1]
-    (excused,) = hypnogram.provenance["sat_out"]
-    assert (excused["name"], excused["ensemble"], too_short(hypnogram)) == (NAMES[1], "pair", [])
-    assert "14.5 min" in excused["reason"]
+    (skipped,) = hypnogram.provenance["sat_out"]
+    assert (skipped["name"], skipped["ensemble"], too_short(hypnogram)) == (NAMES[1], "pair", [])
+    assert "14.5 min" in skipped["reason"]
 
 
 def test_if_it_is_too_short_for_all_they_all_take_part_and_warn():
-    hypnogram = stage(eeg(20), "pair")
+    with pytest.warns(sleepzoo.SleepzooWarning, match="too short for"):
+        hypnogram = stage(eeg(20), "pair")
     assert (len(hypnogram.provenance["models"]), len(too_short(hypnogram))) == (2, 2)
 
 
@@ -84,8 +84,7 @@ def test_if_it_is_too_short_for_all_they_all_take_part_and_warn():
 def test_predict_follows_the_same_rule(epochs):
     model = sleepzoo.load("pair")
     signal = resample(eeg(epochs)[None], 100, model.rate)
-    with warnings.catch_warnings(action="ignore"):
-        staged = sleepzoo.stage(signal, model, rate=model.rate, unit="uV")
+    staged = sleepzoo.stage(signal, model, rate=model.rate, unit="uV")
     np.testing.assert_allclose(model.predict(signal), staged.probabilities, atol=1e-4)
 
 

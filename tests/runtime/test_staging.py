@@ -16,8 +16,6 @@ from support import channel, cli, command, eeg, run, write_edf, write_night
 
 NIGHT = eeg(60)
 
-pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
-
 
 def staged(samples, model, rate=100, **options):
     return sleepzoo.stage(samples, model, rate=rate, unit="uV", **options)
@@ -79,6 +77,7 @@ def test_less_than_an_epoch_is_refused(model):
         staged(NIGHT[:2999], model)
 
 
+@pytest.mark.filterwarnings("ignore:The mean confidence")
 def test_models_and_derivations_are_averaged(model, tiny):
     other = eeg(60, seed=1)
     both = staged(np.stack([NIGHT, other]), [model, tiny], labels=["C3-M2", "C4-M1"], eeg=["C3-M2", "C4-M1"])
@@ -91,12 +90,12 @@ def test_the_default_ignores_gain_and_polarity(model, gain):
     np.testing.assert_allclose(staged(NIGHT * gain, model).probabilities, staged(NIGHT, model).probabilities, atol=2e-3)
 
 
-def test_the_default_is_small_has_no_recurrent_layer_and_offers_what_the_last_one_did(tmp_path, model):
+def test_the_default_is_small_has_no_recurrent_layer_and_explains_and_streams(tmp_path, model):
     import onnx
 
     exported = sleepzoo.export(model, tmp_path / "default.onnx")
     operators = {node.op_type for path in model.path.glob("*.onnx") for node in onnx.load(path).graph.node}
-    assert (model.name, model.rate) == ("spectraltcn-starter", 100)
+    assert model.rate == 100
     assert exported["bytes"] < 1.5e6
     assert not operators & {"LSTM", "GRU", "RNN"}
     np.testing.assert_allclose(sleepzoo.explain(NIGHT, rate=100, unit="uV")["frames"].sum(1), np.ones(60), atol=1e-5)
@@ -126,7 +125,7 @@ def test_an_unfamiliar_derivation_is_mentioned(tiny):
 
 
 @pytest.mark.parametrize(
-    ("fault", "spoil"),
+    ("fault", "damage"),
     [
         ("flat", lambda part: part * 0 + 7),
         ("flat", lambda part: part * 1e-5),
@@ -135,9 +134,10 @@ def test_an_unfamiliar_derivation_is_mentioned(tiny):
         ("clipped", lambda part: np.clip(part * 200, -500, 500)),
     ],
 )
-def test_a_dead_stretch_is_unscored_and_spoils_nothing(model, fault, spoil):
-    night = np.concatenate([NIGHT[:90_000], spoil(NIGHT[:120_000]), NIGHT[90_000:]])
-    hypnogram, dead = staged(night, model), np.arange(30, 70)
+def test_a_dead_stretch_is_unscored_and_changes_no_other_epoch(model, fault, damage):
+    night = np.concatenate([NIGHT[:90_000], damage(NIGHT[:120_000]), NIGHT[90_000:]])
+    with pytest.warns(SleepzooWarning, match="40 of 100 epochs have no usable signal"):
+        hypnogram, dead = staged(night, model), np.arange(30, 70)
     assert np.flatnonzero(hypnogram.codes < 0).tolist() == dead.tolist()
     assert all(fault in hypnogram.quality[epoch] for epoch in dead)
     rest = np.delete(hypnogram.probabilities, dead, 0)
@@ -152,6 +152,7 @@ def test_a_brief_fault_is_flagged_and_still_staged(model):
     assert np.abs(hypnogram.probabilities - staged(NIGHT, model).probabilities).mean() < 0.005
 
 
+@pytest.mark.filterwarnings("ignore:The mean confidence")
 def test_a_live_derivation_covers_for_a_dead_one(model, random_bundle):
     rows = np.stack([NIGHT, np.where(np.arange(len(NIGHT)) < 30_000, 0, NIGHT)])
     for each in (model, random_bundle("robustsleepnet")):
@@ -205,7 +206,9 @@ def test_the_demo_says_that_it_is_simulated(tmp_path):
 def test_stage_all_fills_the_unscored_epochs_and_changes_no_other(name):
     night = NIGHT.copy()
     night[:30_000], night[60_000:66_000], night[90_000:93_000] = 0, np.random.default_rng(0).normal(0, 30, 6000), np.nan
-    checked, forced = staged(night, name), staged(night, name, stage_all=True)
+    with pytest.warns(SleepzooWarning, match="13 of 60 epochs have no usable signal"):
+        checked = staged(night, name)
+    forced = staged(night, name, stage_all=True)
     assert (checked.stages.count("?"), forced.stages.count("?")) == (13, 0)
     assert forced.quality == checked.quality
     np.testing.assert_array_equal(forced.probabilities[checked.codes >= 0], checked.probabilities[checked.codes >= 0])

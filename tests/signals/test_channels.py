@@ -97,7 +97,6 @@ def test_vendors_labels(label, kind, derivation, case):
         (["ECG", "EEG"], "EEG"),
     ],
 )
-@pytest.mark.filterwarnings("error")
 def test_the_best_eeg_is_chosen_in_any_order(labels, expected):
     assert chosen(labels) == chosen(labels[::-1]) == [[expected]]
 
@@ -113,7 +112,6 @@ MESA = ["EKG", "EOG-L", "EOG-R", "EMG", "EEG1", "EEG2", "EEG3", "EEG1_Off", "EEG
     ],
 )
 @pytest.mark.parametrize("through_mne", [False, True])
-@pytest.mark.filterwarnings("error::sleepzoo.SleepzooWarning")
 def test_a_known_cohorts_nameless_leads_are_known(tmp_path, name, labels, expected, through_mne):
     path = write_edf(tmp_path / name, [channel(label, np.roll(EEG, 9 * at)) for at, label in enumerate(labels)])
     recording = open_recording(mne.io.read_raw_edf(path, verbose="error") if through_mne else path)
