@@ -15,7 +15,7 @@ from sleepzoo.signals.strategies import ChannelStrategy
 RATE, DAY_EPOCHS = 100, 14 * 120
 # How many of the day's epochs come before the night.
 LAYOUTS = {"before": DAY_EPOCHS, "around": DAY_EPOCHS // 2, "after": 0}
-MODELS = (None, "spectraltcn-starter", "seqsleepnet-starter", "robustsleepnet", "seqsleepnet-shhs", "ensemble")
+MODELS = (None, "spectraltcn-starter", "seqsleepnet-starter", "seqsleepnet-shhs", "ensemble")
 
 
 def epochs_of(path: Path) -> np.ndarray:

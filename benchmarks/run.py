@@ -25,7 +25,8 @@ SIMULATED = {
     "runtimes": "edge_devices",
     "whole_night_memory": "edge_devices",
     "training": "training_speed",
-    "memory": "training_speed",
+    "scale": "training_scale",
+    "validation_share": "training_scale",
 }
 REAL = {
     "accuracy": "accuracy",
@@ -39,6 +40,9 @@ REAL = {
     "personalization": "robustness",
     "statistics": "yasa_agreement",
     "latencies": "yasa_agreement",
+    "fine_tuning": "fine_tuning",
+    "false_alarms": "false_alarms",
+    "interference": "false_alarms",
 }
 
 

@@ -28,7 +28,7 @@ MODULES = {
     "pull": "models",
     "push": "models",
     "report": "reports",
-    "reproduce": "experiments" if is_installed("sleepzoo.cli.experiments") else "training",
+    "reproduce": "experiments",
     "review": "reports",
     "stage": "staging",
     "stats": "statistics",
@@ -81,7 +81,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=_LazyCommands({name: each for name, each in MODULES.items() if is_installed(f"sleepzoo.cli.{each}")}),
+    commands=_LazyCommands(MODULES),
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="sleepzoo")

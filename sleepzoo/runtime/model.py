@@ -363,10 +363,6 @@ def pipeline_of(model: Model, purpose: str) -> Pipeline:
     return load_bundle(model, purpose).pipeline
 
 
-def exported_session(model: Model) -> Session | None:
-    return model.session if isinstance(model, ExportedModel) else None
-
-
 def _needs_a_bundle(purpose: str, model: Model) -> SleepzooError:
     return SleepzooError(
         f"{purpose} needs a bundle; {model.path} is an exported file, whose parts cannot be run separately."

@@ -1,6 +1,6 @@
 """Staging one recording with one model or several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,9 @@ from sleepzoo.runtime.model import BundleModel, Model, Models, load_all, load_bu
 from sleepzoo.runtime.parts import ByEpoch, Part, Parts
 from sleepzoo.runtime.pipeline import Pipeline
 from sleepzoo.runtime.voters import Voter
-from sleepzoo.signals import loading, quality
+from sleepzoo.signals import quality
 from sleepzoo.signals.lead_reader import LoadedSignal
-from sleepzoo.signals.loading import Loader, usable_in_all
+from sleepzoo.signals.loading import Loader, open_loader, usable_in_all
 from sleepzoo.signals.options import Names, ReadingOptions
 from sleepzoo.signals.strategies import LeadSet, average
 from sleepzoo.version import __version__
@@ -94,7 +94,7 @@ def stage(
         stage_all=stage_all,
     )
     models = load_all(model)
-    return stage_recording(loading.open_loader(recording, options), models, stride)
+    return stage_recording(open_loader(recording, options), models, stride)
 
 
 def explain(
@@ -150,7 +150,7 @@ def explain(
         eeg=eeg, eog=eog, emg=emg, unit=unit, rate=rate, labels=labels, lights_off=lights_off, lights_on=lights_on
     )
     loaded = load_bundle(model, "An explanation")
-    return explain_recording(loading.open_loader(recording, options), loaded)[0]
+    return explain_recording(open_loader(recording, options), loaded)[0]
 
 
 def stage_recording(loader: Loader, models: Sequence[Model], stride: int | None = None) -> Hypnogram:
@@ -260,22 +260,3 @@ def _vote(panels: Sequence[Sequence[Voter]], part: Part) -> ByEpoch:
 
 def _signals(loader: Loader, panels: Sequence[Sequence[Voter]]) -> list[LoadedSignal]:
     return [loader.load(lead, voter.model.rate) for voters in panels for voter in voters for lead in voter.leads]
-
-
-Wanted = Mapping[str, Sequence[str]]
-
-
-def open_loader(source: Any, unit: str | None = None) -> Loader:
-    return loading.open_loader(source, ReadingOptions(unit=unit))
-
-
-def stage_with(loader: Loader, models: Sequence[Model], wanted: Wanted, stride: int | None = None) -> Hypnogram:
-    return stage_recording(loader.with_channels(**wanted), models, stride)
-
-
-def explain_with(loader: Loader, model: Model, wanted: Wanted) -> tuple[ByEpoch, list[LoadedSignal]]:
-    return explain_recording(loader.with_channels(**wanted), model)
-
-
-def channel_sets_for(loader: Loader, model: Model, wanted: Wanted) -> list[list[LoadedSignal]]:
-    return loader.with_channels(**wanted).signals(model.networks[0].channels, model.rate)

@@ -8,7 +8,6 @@ from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.recording import Recording, Signal, Span
 from sleepzoo.io.channel_labels import KINDS, Label, is_other_signal, is_other_unit, parse_label
 from sleepzoo.io.text import fold
-from sleepzoo.signals.options import Names
 
 # Best first; "" is a lead that names no electrode. The AASM recommends central, then frontal, then occipital leads.
 ELECTRODES = {
@@ -64,12 +63,6 @@ class Lead:
     def bad_spans(self) -> tuple[Span, ...]:
         """What is annotated as bad for either of its signals alone. `Recording.bad_spans` holds for it too."""
         return self.signal.bad_spans + (self.reference.bad_spans if self.reference else ())
-
-
-def wanted_channels(eeg: Names = None, eog: Names = None, emg: Names = None) -> dict[str, list[str]]:
-    """The names that a user gave, by kind."""
-    given = {"eeg": eeg, "eog": eog, "emg": emg}
-    return {kind: [names] if isinstance(names, str) else list(names) for kind, names in given.items() if names}
 
 
 def split_input(spec: str) -> tuple[str, list[str]]:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,17 +18,16 @@ from sleepzoo.io.channel_labels import microvolts_per
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.signals.channels import Lead
 from sleepzoo.signals.lead_choice import GOOD_SHARE, UsableShare
-from sleepzoo.signals.lead_reader import BEYOND_DOUBT, PLAUSIBLE_RANGE, USUAL_RANGE, LoadedSignal, read_lead  # noqa: F401
+from sleepzoo.signals.lead_reader import LoadedSignal, read_lead
 from sleepzoo.signals.options import ReadingOptions
-from sleepzoo.signals.strategies import AnyChannels, ChannelStrategy, LeadSet, leads_in
+from sleepzoo.signals.strategies import ChannelStrategy, LeadSet, leads_in
 
 
 class Loader:
     """Reads the epochs of one recording from `onset` seconds on. A lead is read once, however many models ask."""
 
-    def __init__(self, recording: Recording, options: ReadingOptions | str | None = None, onset: float = 0.0) -> None:
-        options = options if isinstance(options, ReadingOptions) else ReadingOptions(unit=options)
-        self.recording, self.options, self.onset = recording, options, onset
+    def __init__(self, recording: Recording, options: ReadingOptions | None = None, onset: float = 0.0) -> None:
+        self.recording, self.options, self.onset = recording, options or ReadingOptions(), onset
         self.epochs = math.floor((recording.seconds - onset) / EPOCH_SECONDS + 1e-6)
         if self.epochs < 1:
             raise SleepzooError(
@@ -99,11 +98,6 @@ class Loader:
     def signals(self, strategy: ChannelStrategy, rate: int) -> list[list[LoadedSignal]]:
         """Choose the leads for each run of a model, and read them."""
         return [self.load_set(leads, rate) for leads in self.choose(strategy, rate)]
-
-    def channel_sets(
-        self, inputs: Sequence[str], any_channels: bool, wanted: Mapping[str, Sequence[str]], rate: int
-    ) -> list[list[LoadedSignal]]:
-        return self.with_channels(**wanted).signals((AnyChannels if any_channels else ChannelStrategy)(inputs), rate)
 
     def load(self, lead: Lead, rate: int) -> LoadedSignal:
         if (lead, rate) not in self._loaded:
