@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from sleepzoo.domain.errors import SleepzooError, SleepzooWarning, is_installed, log
+from sleepzoo.domain.errors import SleepzooError, SleepzooWarning, log
 from sleepzoo.version import __version__
 
 # The module in this folder that has each command in its `COMMANDS`.
