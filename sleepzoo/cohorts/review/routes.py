@@ -50,6 +50,8 @@ PROBLEM_PAGE = """<!doctype html>
 
 
 class Routes:
+    """Starlette runs each method that is not `async` in a thread, so a slow night does not delay a save."""
+
     def __init__(self, results: Results, updater: Updater, token: str) -> None:
         self._results, self._updater, self._token = results, updater, token
         self._saving = threading.Lock()

@@ -40,7 +40,7 @@ function onKey(event) {
   const key = event.key.toLowerCase();
   const isTyping = event.target.matches("input[type=number], select");
   const pressesButton = key === "enter" && event.target.matches("button");
-  // With Ctrl or Cmd, only undo and save are ours: Ctrl+R must reload, and not score REM.
+  // With Ctrl or Cmd, only undo and save belong to the page: Ctrl+R must reload, and not score REM.
   const isShortcut = event.altKey || ((event.ctrlKey || event.metaKey) && key !== "z" && key !== "s");
   // Many keyboards need AltGr or Option to type a bracket. Cmd with a bracket goes back or forward.
   const isBracket = "[]".includes(key) && !event.metaKey;

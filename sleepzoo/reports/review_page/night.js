@@ -19,7 +19,7 @@ const [INK, SOFT, RULE, DOUBT, CHECKED] = ["ink", "soft", "rule", "doubt", "chec
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const percent = (share) => `${Math.round(100 * share)}%`;
 
-/** The time of day at which an epoch begins, or the time from the start if the recording has no clock. */
+/** Format the time of day at which an epoch begins, or the time from the start if the recording has no clock. */
 function clockOf(epoch) {
   const seconds = Math.round(NIGHT.firstEpochSeconds + EPOCH_SECONDS * epoch);
   const two = (value) => String(value).padStart(2, "0");

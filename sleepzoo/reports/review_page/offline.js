@@ -17,7 +17,11 @@ class OfflineStore {
   start() {
     this.beforeEdit();
     // Another tab with the same night has made an edit.
-    addEventListener("storage", ({ key }) => key === this.#key && perform(() => this.beforeEdit()));
+    addEventListener("storage", ({ key }) => {
+      if (key !== this.#key) return;
+      this.beforeEdit();
+      show();
+    });
     addEventListener("beforeunload", (event) => this.isPending && !this.#browserKeeps && event.preventDefault());
     byId("discard").addEventListener("click", () => perform(() => this.#discard()));
     for (const part of document.querySelectorAll(".offline")) part.hidden = false;

@@ -3,7 +3,7 @@
 
 const OVERVIEW = { left: 76, right: 6, marks: 9, gap: 4, axis: 15 };
 
-/** The epoch under a point of the overview, `x` pixels from its left edge. */
+/** Find the epoch under a point of the overview, `x` pixels from its left edge. */
 function overviewEpochAt(x) {
   const span = byId("overview").clientWidth - OVERVIEW.left - OVERVIEW.right;
   return clamp(Math.floor(((x - OVERVIEW.left) / span) * EPOCHS), 0, EPOCHS - 1);

@@ -86,7 +86,7 @@ function showStatistics() {
   const row = (title, text, properties = {}) =>
     element("tr", {}, element("th", { scope: "row" }, title), element("td", properties, text));
 
-  /** A value that the edits have moved stands out, and its tip says what it was. */
+  /** Highlight a value that the edits have changed. Its tooltip gives the earlier value. */
   function statisticRow(title, name, format) {
     const [text, before] = [format(now), format(STATISTICS_AT_FIRST)];
     return row(title, text, { id: name, ...(text !== before && { className: "moved", title: `It was ${before}` }) });

@@ -10,7 +10,7 @@ const MOST_PIXELS_PER_MICROVOLT = 0.65;
 const SLOW_WAVE_MICROVOLTS = 75;
 const TRACE_COLOURS = { eeg: "#111a2e", eog: "#0b5394", emg: "#5b4a1e", other: "#7a2e5b" };
 
-/** Where things lie on the canvas, in CSS pixels. */
+/** Work out where things are on the canvas, in CSS pixels. */
 function traceLayout() {
   const { clientWidth: width, clientHeight: height } = byId("traces");
   const channels = shownChannels();
@@ -44,7 +44,7 @@ function drawTraces(ruler = null) {
 }
 
 function drawGrid(pen, { x, bottom }) {
-  // The stage, large and faint behind the traces, so that the eyes need not leave them.
+  // The stage, large and faint behind the traces, so that a scorer need not look away from them.
   const faint = { align: "right", colour: "rgb(27 42 73 / 13%)", font: "700 54px" };
   drawText(pen, labelOf(scoring.stages[view.epoch]), x(EPOCH_SECONDS) - 10, 32, faint);
   for (let second = -MARGIN_SECONDS; second <= EPOCH_SECONDS + MARGIN_SECONDS; second++) {
@@ -55,7 +55,7 @@ function drawGrid(pen, { x, bottom }) {
   }
 }
 
-/** A channel's name, and where its unit is known, a bar of known height. */
+/** Draw a channel's name, and a scale bar if its unit is known. */
 function drawScale(pen, layout, channel, middle) {
   const { name, kind, calibrated } = channel;
   const perMicrovolt = layout.perMicrovolt(channel);
@@ -110,7 +110,7 @@ function drawSignal(pen, layout, channel, middle) {
   pen.restore();
 }
 
-/** The width of a dragged box in seconds, and its height in the microvolts of the channel at its middle. */
+/** Describe the width of a dragged box in seconds, and its height in the microvolts of the channel at its middle. */
 function measure(layout, { from, to }) {
   const channel = layout.channelAt((from.y + to.y) / 2);
   const seconds = Math.abs(to.x - from.x) / layout.perSecond;
