@@ -3,7 +3,6 @@
 import os
 import shutil
 import time
-from typing import Any
 from unittest import mock
 
 import sleepzoo
@@ -29,7 +28,8 @@ TRAINING = ("ucddb002", "ucddb003", "ucddb005", "ucddb006", "ucddb007")
 # The only night of the training folders that has all five stages.
 VALIDATION = "ucddb022"
 STEPS = 20
-# Shares of the rate for training from random weights. The recipe takes the highest that does no harm.
+# Shares of the rate for training from random weights. The recipe takes the highest that does no harm, or else the
+# one that does least.
 SHARES = (1, 0.1, 0.01)
 HARMLESS_LOSS_OF_KAPPA = 0.02
 
@@ -39,11 +39,11 @@ def kappa(model: TorchModel, night: Prepared) -> float:
     return float(pooled([results.prediction_of(night, probabilities)])["kappa"])
 
 
-def trial(bench: Bench, weights: str, share: float, **settings: Any) -> float:
+def trial(bench: Bench, weights: str, share: float) -> float:
     """Measure κ on the validation night with the last step's weights. With a share of 0, there are no steps."""
     architecture, folder = bundle_of(weights).config.architecture, bench.work / "fine-tuning"
     rate = share * recipe_of(make_plan(architecture, None, None, {}, {}, None).architecture).learning_rate
-    settings |= {"learning_rate": rate, "steps": STEPS, "precision": "fp32"}
+    settings = {"learning_rate": rate, "steps": STEPS, "precision": "fp32"}
     nights = find_nights([bench.real("train/wake-and-n3"), bench.real("train/night")])
     nights = [night for night in nights if night.subject in (*TRAINING, VALIDATION)]
     run = Run(make_plan(architecture, weights, None, {}, settings, None), folder, Credits()).suited_to(nights)

@@ -1,4 +1,4 @@
-"""The trainer against PhysioEx's SeqSleepNet in a bare loop, and its memory as the cohort grows."""
+"""The trainer against PhysioEx's SeqSleepNet in a bare loop."""
 
 import importlib.util
 import os
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import sleepzoo
-from harness import SLEEPZOO, Bench, print_table, process
+from harness import Bench, print_table
 from sleepzoo.domain.hypnogram import labels_of
 from sleepzoo.domain.simulation import simulate_eeg, simulate_stages
 from sleepzoo.io.simulated import simulated_edf
@@ -35,7 +35,7 @@ def simulated_cohort(bench: Bench, nights: int) -> str:
 
 
 def physioex_network(bench: Bench, **options: int) -> Any:
-    """Its module also imports its trainer and datasets, which a bare loop does not need."""
+    """Load the network without the trainer and the datasets that its module imports."""
     source = bench.peer_python.parent.parent / "physioex" / "physioex" / "models" / "seqsleepnet.py"
     spec = importlib.util.spec_from_file_location("their_seqsleepnet", source)
     assert spec and spec.loader
@@ -79,15 +79,3 @@ def training(bench: Bench) -> None:
         )
     rows = [[name, f"{speed:,.0f}", f"{waiting:.1%}" if waiting else ""] for name, (speed, waiting) in results.items()]
     print_table(["Training", "Epochs a second", "Waiting for data"], rows)
-
-
-def memory(bench: Bench) -> None:
-    peaks = {}
-    with mock.patch.dict(os.environ, SLEEPZOO_HOME=str(bench.work / "cache")):
-        for nights in (50, 500):
-            shutil.rmtree(bench.work / "run", ignore_errors=True)
-            arguments = ["-o", bench.work / "run", "--option", "lstm=plain", "--steps", 100, "--validation", 3]
-            peaks[nights] = process(SLEEPZOO, "train", "seqsleepnet", simulated_cohort(bench, nights), *arguments)()[1]
-    print_table(
-        ["Nights", "Peak MB", "Ratio"], [[nights, f"{peak:.0f}", peak / peaks[50]] for nights, peak in peaks.items()]
-    )

@@ -13,7 +13,7 @@ SECONDS_BETWEEN_LINES = 30
 
 @contextmanager
 def progress(title: str, total: float | None) -> Iterator[Callable[..., None]]:
-    """Yields `advance(amount=1, note="")`. Silent unless the `sleepzoo` logger shows INFO."""
+    """Yield `advance(amount=1, note="")`. Silent unless the `sleepzoo` logger shows INFO."""
     if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn

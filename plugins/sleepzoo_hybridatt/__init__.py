@@ -11,6 +11,7 @@ HYBRIDATT = Architecture(
     network="sleepzoo_hybridatt.model:HybridAtt",
     preprocessing="sleepzoo_hybridatt.model:preprocessing",
     recipe="sleepzoo_hybridatt.model:RECIPE",
+    fine_tuning="sleepzoo_hybridatt.model:FINE_TUNING",
     rate=128,
     stride=2,
     options={

@@ -22,7 +22,7 @@ class Cell(nn.Module):
 
 
 def square(size: int, rows: int) -> nn.Conv2d:
-    # With one row, the other rows of a square kernel would only ever meet padding.
+    # With one row, the other rows of a square kernel would only multiply padding.
     return nn.Conv2d(32, 16, size, padding=size // 2) if rows > 1 else TimeConv(32, 16, size)
 
 

@@ -10,7 +10,7 @@ from sleepzoo.nn import HighPass, Network, Objective, Options, Preprocessing, Re
 from sleepzoo_hybridatt.attention import KINDS, make_attention
 from sleepzoo_hybridatt.encoders import Encoder
 
-# The paper's p, q and r are all this.
+# The paper's p, q and r.
 SIZE = 128
 BINS, FRAMES = 65, 30
 
@@ -44,7 +44,7 @@ PARTS = {
 
 
 class BinaryCrossEntropy(Objective):
-    """The paper's cost, which also counts the stages that an epoch is not."""
+    """The paper's cost, which also penalises the probabilities of the wrong stages."""
 
     def loss(self, logits: Tensor, targets: Tensor) -> Tensor:
         weights, scores = targets.sum(-1, keepdim=True), logits[-1].float().log_softmax(-1)
@@ -61,6 +61,8 @@ RECIPE = Recipe(
     passes=50,
     objective=BinaryCrossEntropy,
 )
+# A tenth of the rate still harmed the starter weights: see docs/training.md.
+FINE_TUNING = RECIPE.for_fine_tuning(learning_rate=0.01)
 
 
 def preprocessing(options: Options) -> Preprocessing:

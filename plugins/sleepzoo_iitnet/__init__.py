@@ -22,9 +22,9 @@ IITNET = Architecture(
         ],
         departures=[
             "Each epoch is labelled from itself and the nine before it, but in windows of 32 targets. Before a "
-            "window's start, its first epoch stands in. So a night's first nine epochs are staged too, and the "
+            "window's start, its first epoch is repeated. So a night's first nine epochs are staged too, and the "
             "nine that two windows share average an answer from the whole context with one from a shorter one.",
-            "A batch's 256 targets are 8 runs of 32 neighbours, not 256 drawn apart.",
+            "A batch's 256 targets are 8 runs of 32 neighbours, not 256 drawn separately.",
             "The ResNet runs once for each epoch, so batch statistics and dropout are not drawn anew for each of "
             "the ten positions.",
             "When training on a CPU, batch normalisation splits a long input into up to 16 interleaved parts, and "

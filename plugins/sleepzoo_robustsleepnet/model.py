@@ -55,7 +55,7 @@ class SkipGRU(nn.Module):
 
 
 class RobustSleepNet(Network):
-    """Each window is standardised by its own statistics, so an epoch cannot be encoded once for all."""
+    """Each window is standardised by its own statistics, so an epoch must be encoded again in each window."""
 
     parts = {
         "epoch": ("bands", "channel_heads", "frames", "reduce", "frame_attention"),
@@ -89,7 +89,7 @@ class RobustSleepNet(Network):
         bands = self.bands(centred * (variance + 1e-8).rsqrt())
 
         scores = torch.cat([head.energies(bands) for head in self.channel_heads if isinstance(head, Attention)], 3)
-        # A softmax over the leading axis, spelt out because the operator is slow along a short one.
+        # A softmax over the leading axis, written out because the operator is slow along a short one.
         odds = (scores - scores.amax(0, keepdim=True)).exp()
         shares = odds / odds.sum(0, keepdim=True)
         # A sum over the channels, as a product for the same reason.

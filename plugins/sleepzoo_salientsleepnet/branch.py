@@ -21,7 +21,7 @@ def block(inputs: int, outputs: int, dilation: int = 1) -> nn.Sequential:
 
 
 def join(lower: Tensor, skip: Tensor) -> Tensor:
-    """The lower level, resized linearly to the skip's length, beside the skip."""
+    """Resize the lower level linearly to the skip's length, and join the two."""
     length = int(skip.shape[3])
     # Training takes torch's operator, which is quicker. But it finds each sample's position in float32, and at
     # 60,000 samples every runtime rounds those its own way, so an exported model would not agree with itself.
@@ -36,12 +36,12 @@ def join(lower: Tensor, skip: Tensor) -> Tensor:
 
 
 def _positions(short: int, long: int) -> np.ndarray:
-    """Where the centre of each of `long` samples lies among `short` ones."""
+    """Find where the centre of each of `long` samples lies among `short` ones."""
     return (np.arange(long) + 0.5) * short / long - 0.5
 
 
 def _stretch(features: Tensor, factor: int) -> Tensor:
-    """Linear resizing by a whole factor: each sample becomes the same mixes of itself and its two neighbours."""
+    """Resize linearly by a whole factor: each sample becomes the same mixes of itself and its two neighbours."""
     width, length = int(features.shape[1]), int(features.shape[3])
     distances = np.abs(_positions(1, factor) - np.array([[-1], [0], [1]]))
     shares = features.new_tensor(np.maximum(1 - distances, 0))
@@ -51,7 +51,7 @@ def _stretch(features: Tensor, factor: int) -> Tensor:
 
 
 def _resize(features: Tensor, length: int) -> Tensor:
-    """Linear resizing to any length. It stores two indices for each sample, so it suits the short, deep levels."""
+    """Resize linearly to any length. It stores two indices for each sample, so it suits the short, deep levels."""
     last = int(features.shape[3]) - 1
     share, left = np.modf(_positions(last + 1, length).clip(0, last))
     before = features[..., left.astype(int).tolist()]

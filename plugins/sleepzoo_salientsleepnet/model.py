@@ -29,7 +29,7 @@ def preprocessing(options: Options) -> Preprocessing:
 
 
 def _whitening(rate: int) -> np.ndarray:
-    """Evens out the EEG's spectrum up to 30 Hz. Kernels of five samples are slow to learn that themselves."""
+    """Flattens the EEG's spectrum up to 30 Hz. Kernels of five samples are slow to learn that themselves."""
     hertz = np.fft.rfftfreq(1024, 1 / rate)
     gain = (hertz + 1) ** 0.7 * np.clip((34 - hertz) / 6, 0, 1)
     return np.roll(np.fft.irfft(gain), 50)[:101] * np.hamming(101)

@@ -11,7 +11,7 @@ from sleepzoo.nn import HighPass, Network, Options, Preprocessing, Recipe, TimeC
 WIDTHS = (8, 18, 21, 25, 29, 34, 40, 47, 54, 64)
 WIDTH, HEADS, FEED_FORWARD, LAYERS = 64, 4, 200, 5
 
-# Four passes up, twelve level and four down. With no validation set, the final weights are kept.
+# The rate rises for four passes and falls for the last four. With no validation set, the final weights are kept.
 RECIPE = Recipe(
     optimizer="adamw",
     learning_rate=1e-3,

@@ -1,4 +1,4 @@
-"""From the authors' tensor names and layouts to ours."""
+"""Converting the authors' tensor names and layouts to ours."""
 
 from pathlib import Path
 

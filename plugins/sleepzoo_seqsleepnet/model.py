@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from sleepzoo.nn import BiLSTM, Network, Options, Preprocessing, Recipe, TimeFrequencyEncoder
 
-# The authors' L2 coefficient of 0.001 stands beside a loss that is summed over the batch of 32.
+# The authors' L2 coefficient of 0.001 is for a loss that is summed over the batch of 32.
 RECIPE = Recipe(learning_rate=1e-4, weight_decay=1e-3 / 32, batch_size=32, passes=10, validate_every=100)
 CHOICES = {"sequence": ("lstm", "gru"), "spectrogram": ("matlab", "scipy"), "pooling": ("log", "probability")}
 

@@ -15,7 +15,7 @@ DTYPE, SHAPE, OFFSET, SIZE = 1, 2, 4, 5
 
 
 def read_tensors(index: bytes, data: bytes) -> dict[str, np.ndarray]:
-    """Every float32 tensor, by name."""
+    """Read every float32 tensor, by name."""
     _, _, start, size = _varints(index[-FOOTER_BYTES:], 0, 4)[0]
     tensors = {}
     for _, handle in _entries(index[start : start + size]):
@@ -30,7 +30,7 @@ def read_tensors(index: bytes, data: bytes) -> dict[str, np.ndarray]:
 
 
 def _entries(block: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """A table block's pairs. Each key repeats part of the one before."""
+    """Read a table block's pairs. Each key repeats part of the one before."""
     restarts = int.from_bytes(block[-4:], "little")
     position, key = 0, b""
     while position < len(block) - 4 * (restarts + 1):

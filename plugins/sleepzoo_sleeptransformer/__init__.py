@@ -13,7 +13,7 @@ SLEEPTRANSFORMER = Architecture(
     paper=Paper(
         "Phan, Mikkelsen, Chén, Koch, Mertins and De Vos. SleepTransformer: Automatic Sleep Staging with "
         "Interpretability and Uncertainty Quantification. IEEE TBME 69(8), 2022.",
-        figures=["SHHS, EEG: accuracy 0.877, κ 0.828, macro-F1 0.801 (at second hand)"],
+        figures=["SHHS, EEG: accuracy 0.877, κ 0.828, macro-F1 0.801 (as another source quotes it)"],
         departures=[
             "This follows the authors' code, whose attention has no output projection.",
             "The spectrogram has a floor 80 dB below each epoch's peak.",

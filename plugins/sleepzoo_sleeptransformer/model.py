@@ -10,7 +10,7 @@ FRAMES, BINS = 29, 128
 RANGE_DECIBELS = 80
 HEADS, FEED_FORWARD, MAX_BLOCKS = 8, 1024, 32
 
-# The authors' L2 coefficient of 1e-4 stands beside a loss that is summed over the batch of 32.
+# The authors' L2 coefficient of 1e-4 is for a loss that is summed over the batch of 32.
 RECIPE = Recipe(learning_rate=1e-4, weight_decay=1e-4 / 32, batch_size=32, passes=10, validate_every=100, patience=200)
 
 
@@ -26,7 +26,7 @@ class FlooredSpectrogram(Spectrogram):
 
 
 def preprocessing(options: Options) -> Preprocessing:
-    """SeqSleepNet's filters and spectrogram."""
+    """Build SeqSleepNet's filters and spectrogram."""
     filters = TimeFrequencyEncoder.filters(Options(**vars(options), max_frequency=options.rate / 2))
     return Preprocessing(options, FlooredSpectrogram(200, 100, 256, "hamming", options.normalisation), filters=filters)
 
@@ -42,7 +42,7 @@ class Block(nn.Module):
         self.dropout = nn.Dropout(dropout)
 
     def forward(self, items: Tensor) -> tuple[Tensor, Tensor]:
-        """The items [batch, length, width], and the attention [batch, heads, length, length]."""
+        """Return the items [batch, length, width], and the attention [batch, heads, length, length]."""
         length, width = int(items.shape[1]), int(items.shape[2])
         size = width // HEADS
         parts = self.project(items).split(width, 2)
@@ -64,7 +64,7 @@ class Encoder(nn.Module):
         self.register_buffer("positions", torch.stack([angles.sin(), angles.cos()], 2).flatten(1), persistent=False)
 
     def forward(self, items: Tensor) -> tuple[Tensor, Tensor]:
-        """The items [batch, length, width], and the last block's attention, averaged over its heads."""
+        """Return the items [batch, length, width], and the last block's attention, averaged over its heads."""
         items = items * self.gain + self.positions
         for block in self.blocks:
             items, weights = block(items)

@@ -3,7 +3,7 @@
 from sleepzoo.plugin import Architecture, Paper
 
 SHARED_DEPARTURES = [
-    "The night's mean stands in for its median, and its interquartile range is estimated from the epochs' mean "
+    "The night's mean is used in place of its median, and its interquartile range is estimated from the epochs' mean "
     "absolute deviations.",
     "Batch normalisation keeps 0.9 of its running statistics at each step, where Keras keeps 0.99.",
     "When training on a CPU, batch normalisation splits a long input into up to 16 interleaved parts, and "
@@ -53,7 +53,7 @@ USLEEP = Architecture(
     paper=Paper(
         "Perslev, Darkner, Kempfner, Nikolic, Jennum and Igel. U-Sleep: resilient high-frequency sleep staging. "
         "npj Digital Medicine 4:72, 2021.",
-        figures=["Trained and tested on cohorts of 15,660 people in all: mean F1 0.79 (at second hand)"],
+        figures=["Trained and tested on cohorts of 15,660 people in all: mean F1 0.79 (as another source quotes it)"],
         departures=[
             "Staging averages windows of 35 epochs, 12 apart. The authors pass the whole night at once, and sum "
             "over every pair of an EEG and an EOG.",

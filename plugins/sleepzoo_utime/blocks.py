@@ -35,7 +35,7 @@ def scaled_view(options: Options, outliers: Literal["clip", "zero"]) -> Preproce
 
 
 def convolution(inputs: int, outputs: int, kernel: int, dilation: int = 1) -> nn.Module:
-    """It keeps the length, with an even kernel's odd zero at the end, and starts as Keras starts it."""
+    """It keeps the length, puts an even kernel's extra zero at the end, and is initialised as in Keras."""
     layer = TimeConv(inputs, outputs, kernel, dilation=dilation)
     nn.init.xavier_uniform_(layer.weight)
     nn.init.zeros_(layer.get_parameter("bias"))
@@ -48,7 +48,7 @@ def block(inputs: int, outputs: int, kernel: int, activation: type[nn.Module], d
 
 
 def as_one_signal(epochs: Tensor) -> Tensor:
-    """From [batch, window, channels, samples] to [batch, channels, 1, window × samples]."""
+    """Reshape [batch, window, channels, samples] to [batch, channels, 1, window × samples]."""
     window, channels, samples = map(int, epochs.shape[1:])
     return epochs.transpose(1, 2).reshape(-1, channels, 1, window * samples)
 
@@ -58,13 +58,13 @@ def repeat_samples(features: Tensor, times: int) -> Tensor:
 
 
 def side_by_side(skip: Tensor, features: Tensor) -> Tensor:
-    """Both sets of features, with the longer one cut to the other's length about its centre."""
+    """Join both sets of features, with the longer one cut to the other's length about its centre."""
     length = min(int(skip.shape[3]), int(features.shape[3]))
     starts = [(int(each.shape[3]) - length) // 2 for each in (skip, features)]
     return torch.cat([skip[..., starts[0] : starts[0] + length], features[..., starts[1] : starts[1] + length]], 1)
 
 
 def mean_by_epoch(features: Tensor, window: int) -> Tensor:
-    """From [batch, features, 1, window × samples] to [batch, window, features]."""
+    """Reduce [batch, features, 1, window × samples] to [batch, window, features]."""
     width, length = int(features.shape[1]), int(features.shape[3])
     return features.permute(0, 2, 3, 1).reshape(-1, window, length // window, width).mean(2)

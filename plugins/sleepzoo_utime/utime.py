@@ -20,7 +20,7 @@ KERNEL = 5
 
 
 class Dice(Objective):
-    """One less the soft Dice score, averaged over the windows and the stages."""
+    """One minus the soft Dice score, averaged over the windows and the stages."""
 
     def loss(self, logits: Tensor, targets: Tensor) -> Tensor:
         # An epoch counts by its class weight on both sides, and a masked one not at all.

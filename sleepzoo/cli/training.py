@@ -89,5 +89,4 @@ def recipe_fields(settings: tuple[str, ...]) -> dict[str, Any]:
     return fields
 
 
-_fields = recipe_fields
 COMMANDS = (train, personalize)

@@ -1,6 +1,6 @@
 """Keeping freed memory for the length of a run.
 
-glibc hands large blocks back to the kernel at once, and faulting them in again can double a step's time.
+glibc returns large blocks to the kernel at once, and faulting them in again can double a step's time.
 """
 
 import ctypes

@@ -1,9 +1,10 @@
-"""The night cache: each night is resampled once, kept on disk, and mapped when a window is needed."""
+"""The night cache: each night is resampled once, kept on disk, and read a window at a time."""
 
 import hashlib
 import io
 import json
 import mmap
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -71,6 +72,15 @@ class Prepared:
         with open(f"{self.folder}/{WAVEFORM}", "rb") as file:
             mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         return np.frombuffer(mapped, "<f4").reshape(len(self.array("night")), -1)
+
+    def read_into(self, rows: np.ndarray, start: int) -> None:
+        """Fill [channels, samples] from sample `start` on. This is faster than mapping the night and copying."""
+        with open(f"{self.folder}/{WAVEFORM}", "rb", buffering=0) as file:
+            channel_bytes = os.fstat(file.fileno()).st_size // len(rows)
+            for number, row in enumerate(rows):
+                file.seek(number * channel_bytes + start * row.itemsize)
+                if file.readinto(row.data) < row.nbytes:
+                    raise SleepzooError(f"The night cache is damaged. Delete {self.folder.parent}, and try again.")
 
 
 # Three arrays of about 1 kB for each of 10,000 nights. Reading them again would take longer than reading the window.

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import msgspec
 from accelerate import Accelerator
@@ -128,7 +127,8 @@ class Run:
             mark_unfinished(self.output, accelerator.num_processes)
             write_output(notes / "split.json", json.dumps(split.subjects(), indent=2))
             training = [night.fingerprint for night in split.training]
-            write_record(notes, training, [night.fingerprint for night in split.validation], plan.base)
+            validation = [night.fingerprint for night in split.validation]
+            write_record(notes, training, validation, plan.base, complete=plan.weight_file is None)
         model = plan.fresh_model()
         trainer = Trainer(accelerator, model, plan.recipe, split, teachers, notes)
         if rare := rare_stages(split.training, plan.recipe, bool(teachers)) if trainer.schedule.steps else "":
@@ -221,20 +221,6 @@ class Run:
         about = describe_cross_validation(open_bundle(first).config.about, scores, count, simulated)
         publish_as(first, about, self.output)
         log.info(f"{self.output} holds the weights of fold 1. {CROSS_VALIDATION} has each subject's figures.")
-
-
-def _with_old_arguments(init: Any) -> Any:
-    """Accept `wanted, unit` in place of `reading`, until `reproduce` passes the reading options."""
-
-    def translated(self: Run, *arguments: Any, **named: Any) -> None:
-        if len(arguments) > 5 and isinstance(arguments[4], dict):
-            arguments = (*arguments[:4], ReadingOptions(**arguments[4], unit=arguments[5]), *arguments[6:])
-        init(self, *arguments, **named)
-
-    return translated
-
-
-Run.__init__ = _with_old_arguments(Run.__init__)  # type: ignore[method-assign]
 
 
 @contextmanager

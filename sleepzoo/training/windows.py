@@ -94,10 +94,13 @@ class WindowReader:
             return [int(_order(len(self), seed, pass_number)[place]) for pass_number, place in places]
 
     def read(self, numbers: Sequence[int]) -> Excerpts:
-        rows = [self._read(number) for number in numbers]
-        return Excerpts(*(np.stack(column) for column in zip(*rows, strict=True)))
+        channels, samples = len(self.nights[0].array("night")), self.window * self._epoch_samples + 2 * self._margin
+        waveforms = np.empty((len(numbers), channels, samples), "<f4")
+        rows = [self._read(number, waveform) for number, waveform in zip(numbers, waveforms, strict=True)]
+        return Excerpts(waveforms, *(np.stack(column) for column in zip(*rows, strict=True)))
 
-    def _read(self, number: int) -> tuple[np.ndarray, ...]:
+    def _read(self, number: int, waveform: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Fill `waveform`, and return the window's statistics, stages and teacher's probabilities."""
         at = self.night_of(number)
         night, size, margin = self.nights[at], self._epoch_samples, self._margin
         first = min((number - int(self._firsts[at])) * self._stride, max(night.epochs - self.window, 0))
@@ -105,18 +108,19 @@ class WindowReader:
         usable = night.array("usable")
         # A night shorter than the window is mirrored to fill it, and the mirrored epochs are masked.
         kept = usable[epochs] & (np.arange(self.window) < night.epochs)
-        whole = night.waveform()
-        if kept.all():
-            waveform = padded(whole, first * size - margin, (first + self.window) * size + margin, whole.shape[1])
+        start, stop = first * size - margin, (first + self.window) * size + margin
+        if kept.all() and start >= 0 and stop <= night.epochs * size:
+            night.read_into(waveform, start)
+        elif kept.all():
+            waveform[:] = padded(night.waveform(), start, stop, night.epochs * size)
         else:
             # An unusable epoch is masked, and replaced by a usable one so that it cannot distort batch statistics.
-            alive = np.flatnonzero(usable)
+            whole, alive = night.waveform(), np.flatnonzero(usable)
             sources = alive[np.minimum(np.searchsorted(alive, epochs), len(alive) - 1)]
             pieces = whole.reshape(len(whole), -1, size)[:, sources].reshape(len(whole), -1)
-            waveform = padded(pieces, -margin, pieces.shape[1] + margin, pieces.shape[1])
+            waveform[:] = padded(pieces, -margin, pieces.shape[1] + margin, pieces.shape[1])
         taught = night.array("teacher")[epochs] if self._taught else np.zeros((self.window, len(STAGES)), np.float32)
         return (
-            waveform,
             night.array("night"),
             np.where(kept, night.array("codes")[epochs], UNSCORED),
             taught * kept[:, None],

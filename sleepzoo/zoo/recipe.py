@@ -1,4 +1,4 @@
-"""How a model is trained, as data."""
+"""The settings with which a model is trained."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
@@ -16,7 +16,7 @@ Amount = Annotated[float, Meta(ge=0, le=1e9)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 OptimizerName = Literal["adam", "adamw", "amsgrad", "adadelta", "rmsprop", "sgd"]
 
-# Where the trainer departs from the papers, whatever the architecture. Cards list those that apply.
+# Where the trainer departs from the papers, for every architecture. Cards list those that apply.
 DROPPED_AND_MENDED = (
     "An epoch that is mostly flat, clipped, missing, noise or marked as bad is dropped from the loss and from the "
     "figures. In other epochs, lost seconds are filled with copies of valid ones. The papers use the signal as it is."

@@ -98,6 +98,7 @@ SETUPS = {
 # Where fine-tuning differs from a tenth of the learning rate. benchmarks/fine_tuning.py chose the rates.
 FINE_TUNING = {
     "xsleepnet2": {"objective": "FirstOrder"},
+    "hybridatt": {"learning_rate": 0.01},
     "sam": {"validation": 0.1, "keep": "accuracy"},
 }
 
@@ -109,7 +110,8 @@ def fields_of(recipe):
 def test_every_architecture_and_every_set_up_is_checked_here():
     ours = {point.name for point in entry_points(group="sleepzoo.plugins") if point.module.startswith("sleepzoo_")}
     architectures = [find_architecture(name) for name in ours if not find_ensemble(name)]
-    assert {each.name for each in architectures} == set(RECIPES)
+    # test_baselines.py checks DeepSleepNet's two phases.
+    assert {each.name for each in architectures} == {*RECIPES, "deepsleepnet2017"}
     setups = {f"{each.name}-{one.tag}" for each in architectures for one in each.weights if isinstance(one, Setup)}
     assert setups == set(SETUPS)
 
