@@ -14,8 +14,8 @@ from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.networks.torch_model import TorchModel
 from sleepzoo.training.plan import Plan
 from sleepzoo.training.provenance import Credits, describe_own_loop
-from sleepzoo.training.saving import publish, publish_as
 from sleepzoo.zoo.bundle import CARD, WEIGHTS, Bundle, open_bundle
+from sleepzoo.zoo.bundle_writer import publish, publish_as
 from sleepzoo.zoo.cache import is_whole
 from sleepzoo.zoo.config import About
 from sleepzoo.zoo.run_folder import RUN_FOLDER

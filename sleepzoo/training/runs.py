@@ -34,9 +34,10 @@ from sleepzoo.training.plan import Plan
 from sleepzoo.training.preparing import prepare_all
 from sleepzoo.training.processes import accelerated
 from sleepzoo.training.provenance import Credits, Fitted, describe_cross_validation, describe_run, result_of
-from sleepzoo.training.saving import clean_copy, publish_as, require_exportable
+from sleepzoo.training.saving import clean_copy, require_exportable
 from sleepzoo.training.splits import Split, make_splits, rare_stages
 from sleepzoo.zoo.bundle import open_bundle
+from sleepzoo.zoo.bundle_writer import publish_as
 from sleepzoo.zoo.run_folder import MARKER, RUN_FOLDER, mark_finished, mark_unfinished
 
 CROSS_VALIDATION = "cross-validation.json"
