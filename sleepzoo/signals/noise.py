@@ -54,18 +54,24 @@ class Spectra(NamedTuple):
 def measure(epochs: np.ndarray, rate: float) -> Spectra:
     """Measure [epochs, samples]."""
     basis = fourier_basis(rate)
-    frames = epochs[:, : FRAMES * len(basis)].reshape(-1, len(basis))
-    # Only a few frequencies are needed, and for those a matrix product is faster than the FFT.
-    parts = (basis.T @ frames.T).reshape(-1, len(epochs), FRAMES)
-    cosines, sines = np.square(parts[1:], out=parts[1:]).reshape(2, -1, len(epochs), FRAMES)
-    power, bins = np.add(cosines, sines, out=cosines), len(cosines) - len(MAINS_HERTZ)
-    spectrum, mains = np.split(power @ np.full(FRAMES, 1 / FRAMES, np.float32) + TINY, [bins])
-    mean = spectrum.mean(0)
-    slow = np.square(np.diff(parts[0], 2)).mean(1)
-    measures = [(spectrum / mean).std(0), (power[:bins].mean(0) / mean[:, None]).std(1), slow / mean]
-    is_white = (white_weights(rate) @ measures < WHITE_LIMIT) & (rate >= LOWEST_RATE)
-    is_strong = mains / STRONG_HUM > median(spectrum.T)
-    return Spectra(10 * np.log10(spectrum[:LEVEL_BINS]).mean(0), is_white, (mains * is_strong).T)
+    frames = epochs[:, : FRAMES * len(basis)].reshape(len(epochs), FRAMES, len(basis))
+    # For so few frequencies a matrix product is faster than the FFT. One product for each epoch is small enough
+    # that BLAS starts no threads, whose waiting would take far more processor time than the work.
+    parts = basis.T @ frames.transpose(0, 2, 1)
+    waves, bins = parts[:, 1:].reshape(len(epochs), 2, -1, FRAMES), len(frequencies(rate))
+    power = np.einsum("epbf,epbf->eb", waves, waves) / FRAMES + TINY
+    spectrum, mains = power[:, :bins], power[:, bins:]
+    hum = mains * (mains / STRONG_HUM > median(spectrum)[:, None])
+
+    # The first measure alone rules out most epochs.
+    weights, mean = white_weights(rate), spectrum.mean(1, keepdims=True)
+    distances = weights[0] * (spectrum / mean).std(1)
+    if (close := distances < WHITE_LIMIT).any():
+        by_frame = np.square(waves[close, :, :bins]).sum((1, 2)) / (bins * mean[close])
+        slow = np.square(np.diff(parts[close, 0], 2)).mean(1) / mean[close, 0]
+        distances[close] += weights[1] * by_frame.std(1) + weights[2] * slow
+    is_white = (distances < WHITE_LIMIT) & (rate >= LOWEST_RATE)
+    return Spectra(10 * np.log10(spectrum[:, :LEVEL_BINS]).mean(1), is_white, hum)
 
 
 def is_faint(levels: np.ndarray, usual: np.ndarray, microvolts: float | None) -> np.ndarray:
@@ -100,6 +106,7 @@ def median(values: np.ndarray) -> np.ndarray:
     return np.sort(values)[..., values.shape[-1] // 2]
 
 
+@lru_cache(maxsize=8)
 def white_weights(rate: float) -> np.ndarray:
     """Give the weights of the three measures. With fewer frequencies, a frame's power varies more."""
     return np.array([1, np.sqrt(len(frequencies(rate)) / len(HERTZ)), 1], np.float32) / np.float32(DEVIATIONS)

@@ -8,6 +8,8 @@ MAX_WIDTH = 3
 SPIKE_STEPS = 10.0
 # The samples on each side that count as around it.
 NEIGHBOURS = 16
+# A first, quick test asks for this many times the mean of the steps at these distances.
+NEARBY_STEPS, NEARBY = 7.0, np.r_[-NEIGHBOURS:-MAX_WIDTH, MAX_WIDTH + 1 : NEIGHBOURS]
 
 
 def repair_spikes(block: np.ndarray, epochs: int) -> np.ndarray:
@@ -17,11 +19,11 @@ def repair_spikes(block: np.ndarray, epochs: int) -> np.ndarray:
     np.abs(np.subtract(block[1:], block[:-1], out=steps[1:]), out=steps[1:])
     length = len(block) // epochs
     by_epoch = steps[: epochs * length].reshape(epochs, length)
-    smallest = SPIKE_STEPS * (by_epoch @ np.full(length, 1 / length, block.dtype))
+    smallest = SPIKE_STEPS * np.einsum("es->e", by_epoch) / length
     jumps = np.flatnonzero(by_epoch > smallest[:, None])
-    # To save time, leave out the jumps of muscle, which come straight after other large steps.
-    before = steps.take(jumps[:, None] - np.arange(1, 5), mode="clip")
-    jumps = jumps[steps[jumps] > 2 * before.max(1)]
+    # To save time, leave out the jumps of muscle, which have other large steps just before them and just after.
+    nearby = steps.take(jumps[:, None] + NEARBY, mode="clip")
+    jumps = jumps[steps[jumps] > NEARBY_STEPS * nearby.mean(1)]
     if len(jumps) == 0:
         return jumps
     # A spike on the first sample has no step before it.

@@ -44,7 +44,7 @@ def test_drifting_hum_and_its_aliased_harmonics_do_not_reach_the_model(rate, her
     assert describe(signal.faults) == [""] * 6
     assert signal.plausible
     assert error_in_eeg_band(signal, expected) < 2
-    assert np.abs(signal.waveform - expected.waveform).max() < 100
+    assert (signal.waveform - expected.waveform).std() < 10
 
 
 @pytest.mark.parametrize("hertz", [50, 60])
