@@ -64,12 +64,14 @@ def advise_on_options(voters: Sequence[Voter], loader: Loader) -> None:
 
 
 def advise_on_result(signals: Sequence[LoadedSignal], faults: np.ndarray, probabilities: np.ndarray) -> None:
+    """`faults` has the fault bits of each epoch that failed the checks, and 0 for the others."""
     for doubt in dict.fromkeys(doubt for signal in one_for_each_lead(signals) for doubt in doubts_about(signal)):
         warn(doubt)
     is_lost = np.isnan(probabilities[:, 0])
-    if is_lost.any():
-        reasons = quality.fault_names(int(np.bitwise_or.reduce(faults[is_lost])), ", ")
-        warn(f"{is_lost.sum()} of {len(is_lost)} epochs have no usable signal ({reasons}), and are left unscored (?).")
+    if failed := np.count_nonzero(is_lost | (faults > 0)):
+        reasons = quality.fault_names(int(np.bitwise_or.reduce(faults)), ", ")
+        outcome = "left unscored (?)" if is_lost.any() else "staged only because of --stage-all"
+        warn(f"{failed} of {len(is_lost)} epochs have no usable signal ({reasons}), and are {outcome}.")
     confidence = probabilities[~is_lost].max(1)
     if len(confidence) >= FEWEST_FOR_CONFIDENCE:
         advise_on_confidence(float(confidence.mean()))

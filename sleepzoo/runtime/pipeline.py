@@ -8,14 +8,18 @@ context: windows of encodings -> logits
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES
 from sleepzoo.runtime.sessions import Arrays, Session, default_threads
+from sleepzoo.runtime.telemetry import import_onnxruntime
 from sleepzoo.zoo.bundle import GRAPHS, Bundle
 from sleepzoo.zoo.config import Config
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Graph = Callable[[Arrays], dict[str, np.ndarray]]
 # One row of samples for each channel.
 Rows = Sequence[np.ndarray] | np.ndarray
@@ -94,7 +98,7 @@ class Pipeline:
         firsts = [first for first in range(0, len(usable), step) if usable[first : first + step].any()]
         ends = ((first * size - margin, min(first + step, len(usable)) * size + margin) for first in firsts)
         feeds = ({"waveform": padded(waveform, start, stop, len(usable) * size)} for start, stop in ends)
-        for first, outputs in zip(firsts, self._map(self.front, feeds), strict=True):
+        for first, outputs in zip(firsts, _in_threads(self.front, feeds, self.threads), strict=True):
             yield _selected(outputs, usable[first : first + step])
 
     def encodings(
@@ -117,7 +121,7 @@ class Pipeline:
                 kept = [*kept, block] if size <= KEPT_BYTES else []
         feeds = ({**block, MEAN_INPUT: mean.value} for block in kept or self.features(waveform, usable))
         done = 0
-        for outputs in self._map(self.encoder, feeds):
+        for outputs in _in_threads(self.encoder, feeds, self.threads):
             count = len(outputs["encoded"])
             if explanations:
                 explanations.record(outputs, np.arange(done, done + count), slice(None))
@@ -134,29 +138,14 @@ class Pipeline:
         size = max(BATCH_VALUES // (opening[0].size * window), 1)
         batches = [index[row : row + size] for row in range(0, len(index), size)]
         total = np.zeros((epochs, len(STAGES)))
-        for rows, outputs in zip(batches, self._map(self.context, _windows(opening, encodings, batches)), strict=True):
+        results = _in_threads(self.context, _windows(opening, encodings, batches), self.threads)
+        for rows, outputs in zip(batches, results, strict=True):
             scores = log_softmax(outputs["logits"])
             np.add.at(total, rows, scores if self.config.pooling == "log" else np.exp(scores))
             if explanations:
                 explanations.record_windows(outputs, rows)
         mean = total / np.bincount(index.ravel())[:, None]
         return np.exp(log_softmax(mean)) if self.config.pooling == "log" else mean
-
-    def _map(self, graph: Graph, feeds: Iterable[Arrays]) -> Iterator[dict[str, np.ndarray]]:
-        """Run the graph on each input, in order, and only a few inputs ahead of the caller."""
-        if self.threads == 1:
-            yield from map(graph, feeds)
-            return
-        from concurrent.futures import Future, ThreadPoolExecutor
-
-        running: deque[Future[dict[str, np.ndarray]]] = deque()
-        with ThreadPoolExecutor(self.threads) as pool:
-            for feed in feeds:
-                running.append(pool.submit(graph, feed))
-                if len(running) > self.threads:
-                    yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
 
 
 def _selected(block: Arrays, wanted: np.ndarray) -> Arrays:
@@ -208,8 +197,31 @@ class _Explanations:
 
 
 def open_pipeline(bundle: Bundle, threads: int | None = None) -> Pipeline:
-    front, encoder, context = (Session(bundle.read(name), str(bundle.folder / name), 1) for name in GRAPHS)
-    return Pipeline(bundle.config, front, encoder, context, threads or default_threads())
+    def open_graph(name: str) -> Session:
+        return Session(bundle.read(name), str(bundle.folder / name), 1)
+
+    # Its reports must be off before any thread makes a session.
+    import_onnxruntime()
+    threads = threads or default_threads()
+    front, encoder, context = _in_threads(open_graph, GRAPHS, threads)
+    return Pipeline(bundle.config, front, encoder, context, threads)
+
+
+def _in_threads(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
+    """Call the function on each item, in order, and only a few items ahead of the caller."""
+    if threads == 1:
+        yield from map(function, items)
+        return
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    running: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
 
 
 def window_index(epochs: int, window: int, stride: int) -> np.ndarray:

@@ -165,7 +165,7 @@ def stage_recording(loader: Loader, models: Sequence[Model], stride: int | None 
         panels = [_choose_voters(parts.main, model, stride, provenance) for model in models]
         results = parts.compute(partial(_vote, panels))
         probabilities = results["probabilities"]
-        advise_on_result(_signals(parts.main, panels), results["faults"], probabilities)
+        advise_on_result(_signals(parts.main, panels), results["faults"] * results["failed"], probabilities)
     return Hypnogram(
         labels_of(likeliest(probabilities)),
         probabilities,
@@ -251,11 +251,12 @@ def _vote(panels: Sequence[Sequence[Voter]], part: Part) -> ByEpoch:
         return average([average([voter.vote(part, stage_all) for voter in voters]) for voters in panels])
 
     probabilities = mean_vote(False)
+    failed = np.isnan(probabilities[:, 0]) & part.is_needed
     # A second run fills the gaps, so that the epochs that passed the checks keep their stages.
-    if part.loader.options.stage_all and np.isnan(probabilities[part.is_needed]).any():
-        probabilities = np.where(np.isnan(probabilities), mean_vote(True), probabilities)
+    if part.loader.options.stage_all and failed.any():
+        probabilities[failed] = mean_vote(True)[failed]
     faults = np.bitwise_or.reduce([signal.faults for signal in _signals(part.loader, panels)])
-    return {"probabilities": probabilities, "faults": faults}
+    return {"probabilities": probabilities, "faults": faults, "failed": failed}
 
 
 def _signals(loader: Loader, panels: Sequence[Sequence[Voter]]) -> list[LoadedSignal]:

@@ -208,15 +208,18 @@ def test_stage_all_fills_the_unscored_epochs_and_changes_no_other(name):
     night[:30_000], night[60_000:66_000], night[90_000:93_000] = 0, np.random.default_rng(0).normal(0, 30, 6000), np.nan
     with pytest.warns(SleepzooWarning, match="13 of 60 epochs have no usable signal"):
         checked = staged(night, name)
-    forced = staged(night, name, stage_all=True)
+    with pytest.warns(SleepzooWarning, match="13 of 60 epochs .* staged only because of --stage-all"):
+        forced = staged(night, name, stage_all=True)
     assert (checked.stages.count("?"), forced.stages.count("?")) == (13, 0)
     assert forced.quality == checked.quality
     np.testing.assert_array_equal(forced.probabilities[checked.codes >= 0], checked.probabilities[checked.codes >= 0])
 
 
+@pytest.mark.filterwarnings("ignore:The mean confidence")
 @pytest.mark.parametrize("value", [0, np.nan])
 def test_stage_all_stages_a_recording_with_no_usable_epoch(model, value):
-    assert "?" not in staged(np.full(90_000, value, float), model, stage_all=True).stages
+    with pytest.warns(SleepzooWarning, match="30 of 30 epochs"):
+        assert "?" not in staged(np.full(90_000, value, float), model, stage_all=True).stages
 
 
 def test_the_model_class_opens_a_folder_or_a_file_and_can_be_subclassed(tmp_path, model):
