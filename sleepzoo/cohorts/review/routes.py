@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from html import escape
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlencode
+from urllib.parse import parse_qsl, urlencode
 
 import msgspec
 from filelock import FileLock, Timeout
@@ -155,8 +155,10 @@ class Routes:
             yield
 
     def _night(self, request: Request) -> NightResult:
+        # Starlette's own parser would damage a file name that is not valid UTF-8.
+        query = dict(parse_qsl(request.scope["query_string"].decode("latin-1"), errors="surrogateescape"))
         try:
-            night = self._results.night(request.query_params.get("night", ""))
+            night = self._results.night(query.get("night", ""))
         except KeyError:
             raise HTTPException(404, "This study has no such night.") from None
         folder = self._results.folder.resolve()

@@ -1,6 +1,7 @@
 """What the review server answers, refuses and writes. test_review_served_page.py uses it through the page."""
 
 import json
+import os
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -142,6 +143,16 @@ def test_a_file_that_cannot_be_read_is_named_and_left_as_it_is(address):
         assert "a.reviewed.csv" in text
     assert ask(address)[0] == ask(address, "/night?night=b.csv")[0] == 200
     assert REVIEWED.read_text() == mistyped
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_night_whose_name_is_not_utf_8_can_be_corrected(tmp_path):
+    name = os.fsdecode(b"Jos\xe9")
+    with review_study(stage_study(tmp_path, [name]), port=0, browser=False) as server:
+        assert "night=Jos%E9.csv" in ask(server.address)[1]
+        assert ask(server.address, "/night?night=Jos%E9.csv")[0] == 200
+        unscore(server.address, 3, night="Jos%E9.csv")
+    assert sleepzoo.read_hypnogram(f"results/{name}.reviewed.csv")[3] == "?"
 
 
 def test_a_moved_recording_gets_a_message_that_says_what_to_do(address, tmp_path):
