@@ -112,7 +112,7 @@ def train(
     if start_from and not is_weight_file(start_from):
         start_from = as_begun(start_from, output)
     plan = make_plan(architecture, start_from, config, options or {}, settings, tag)
-    credits = Credits(data_name, licence, citation=citation, figures=[figures] if isinstance(figures, str) else figures)
+    credits = Credits(data_name, licence, citation=citation, figures=figures)
     if data is None:
         write_unchanged(plan, credits, output)
         return output

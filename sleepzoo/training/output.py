@@ -5,13 +5,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import msgspec
-import numpy as np
 import safetensors.torch
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.io.atomic import write_atomically
 from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.networks.torch_model import TorchModel
+from sleepzoo.training.night_cache import Prepared
 from sleepzoo.training.plan import Plan
 from sleepzoo.training.provenance import Credits, describe_own_loop
 from sleepzoo.zoo.bundle import CARD, WEIGHTS, Bundle, open_bundle
@@ -24,11 +24,14 @@ from sleepzoo.zoo.run_folder import RUN_FOLDER
 CARD_STAMP = ".card"
 
 
-def write_weights(model: TorchModel, about: About, folder: Path, signal: np.ndarray) -> tuple[Bundle, bool]:
+def write_weights(model: TorchModel, about: About, folder: Path, night: Prepared) -> tuple[Bundle, bool]:
     """Export the model, unless the folder has these weights already. Return the bundle, and whether it is new."""
     if _holds(folder, model):
         return open_bundle(folder), False
     (folder / RUN_FOLDER / CARD_STAMP).unlink(missing_ok=True)
+    # The export is compared with torch on a real night. Flat stretches are never staged, and only amplify rounding.
+    waveform, usable = night.waveform(), night.array("usable")
+    signal = waveform.reshape(len(waveform), len(usable), -1)[:, usable].reshape(len(waveform), -1)
     with TemporaryDirectory(dir=folder / RUN_FOLDER) as draft:
         publish(write_bundle(model, about, Path(draft), signal), folder)
     return open_bundle(folder), True

@@ -35,7 +35,9 @@ class Plan:
     @property
     def starting_weights(self) -> str | None:
         """The SHA-256 of the starting weights, if there are any."""
-        return self.base.config.files[WEIGHTS] if self.base else self.weight_file and self.weight_file.digest
+        if self.base:
+            return self.base.config.files[WEIGHTS]
+        return self.weight_file.digest if self.weight_file else None
 
     def all_options(self) -> dict[str, Any]:
         inherited = self.base.config.options if self.base else {}

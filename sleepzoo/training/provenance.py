@@ -9,6 +9,7 @@ from torch import nn
 
 from sleepzoo.domain import metrics
 from sleepzoo.evaluation.scores import Scores
+from sleepzoo.exporting.importing.bundle import with_paper
 from sleepzoo.networks.torch_model import TorchModel, resolve_options
 from sleepzoo.runtime.model import Model
 from sleepzoo.training.checkpoints import TrainingState
@@ -225,7 +226,7 @@ def _describe(
     about = describe(
         model.architecture,
         name,
-        credits.figures or figures,
+        figures,
         licence=credits.licence or UNKNOWN,
         attribution=" ".join(dict.fromkeys(about.attribution for about in parents if about.attribution)),
         personal=credits.personal or any(about.personal for about in parents),
@@ -233,5 +234,4 @@ def _describe(
         shortest_minutes=base.shortest_minutes if base else 0,
         **facts,
     )
-    citation = " The architecture: ".join(filter(None, [credits.citation, about.citation]))
-    return msgspec.structs.replace(about, citation=citation)
+    return with_paper(about, credits.citation, credits.figures)

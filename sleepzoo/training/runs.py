@@ -196,7 +196,7 @@ class Run:
         notes = folder / RUN_FOLDER
         flags = [f"--{kind}" for kind in self.reading.channels] + (["--hold-out"] if self.held_out else [])
         about = describe_run(self.plan, self.credits, split, members_of(self.teachers), fitted, flags)
-        bundle, is_new = write_weights(fitted.model, about, folder, split.training[0].waveform())
+        bundle, is_new = write_weights(fitted.model, about, folder, max(split.training, key=lambda night: night.scored))
         if is_new or not (notes / "curves.png").exists():
             plot_curves(notes, fitted.state.log)
         if is_new and (split.validation or split.test):
