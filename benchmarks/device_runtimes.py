@@ -41,7 +41,7 @@ def under_tract(path: Path) -> Step:
 def under_openvino(path: Path) -> Step:
     import openvino
 
-    # Left alone, it computes in 16 bits where the processor can, and in 8 beside eight-bit weights.
+    # By default it computes in 16 bits where the processor can, and in 8 beside eight-bit weights.
     settings = {"EXECUTION_MODE_HINT": "ACCURACY", "INFERENCE_NUM_THREADS": 1}
     model = openvino.Core().compile_model(path, "CPU", settings)
     return lambda samples, state: model([samples, state]).to_tuple()
@@ -56,7 +56,7 @@ def first_state(path: Path) -> np.ndarray:
 
 
 def run_steps(step: Step, state: np.ndarray, epochs: np.ndarray) -> np.ndarray:
-    """[steps, 5] for [steps, channels, samples], with a row of NaN where `valid` is 0."""
+    """Give [steps, 5] for [steps, channels, samples], with a row of NaN where `valid` is 0."""
     rows = []
     for samples in epochs:
         probabilities, valid, state = step(np.ascontiguousarray(samples), state)
@@ -69,7 +69,7 @@ def has_node() -> bool:
 
 
 def node_example(script: str, path: Path, signal: np.ndarray) -> list[str]:
-    """The lines that a script of examples/web prints."""
+    """Give the lines that a script of examples/web prints."""
     with TemporaryDirectory() as folder:
         signal.astype("<f4").tofile(samples := Path(folder, "eeg.f32"))
         # Optimising all of the WebAssembly would take far longer than the run.
@@ -82,7 +82,7 @@ def run_steps_in_node(path: Path, epochs: np.ndarray) -> np.ndarray:
 
 
 def mobile_verdicts(path: Path) -> dict[str, tuple[str, str]]:
-    """For each accelerator, the verdict of ONNX Runtime's mobile checker and its account of the partitions."""
+    """Give, for each accelerator, the verdict of ONNX Runtime's mobile checker and its account of the partitions."""
     from onnxruntime.tools.mobile_helpers.usability_checker import analyze_model
 
     # The checker gives its verdicts only in its log.

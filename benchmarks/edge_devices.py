@@ -1,4 +1,4 @@
-"""Exported files as a device meets them: cost, other runtimes, memory and accuracy. The figures of docs/edge.md."""
+"""Exported files on a device: cost, other runtimes, memory and accuracy. The figures of docs/edge.md."""
 
 import json
 import sys
@@ -35,13 +35,13 @@ RUN_WHOLE_FILE = (
 
 
 def _by_epoch(signal: np.ndarray, rate: int) -> np.ndarray:
-    """[epochs, 1, samples] of one channel."""
+    """Give [epochs, 1, samples] of one channel."""
     size = 30 * rate
     return signal.ravel()[: signal.size // size * size].reshape(-1, 1, size)
 
 
 def _milliseconds(step: Step, path: Path, epochs: np.ndarray) -> float:
-    """The processor time of the median step, on one thread."""
+    """Measure the processor time of the median step, on one thread."""
     state, seconds = first_state(path), []
     for samples in epochs:
         began = time.process_time()
@@ -107,7 +107,7 @@ def whole_night_memory(bench: Bench) -> None:
 
 
 def step_accuracy(bench: Bench) -> None:
-    """On the test night. It reports; nothing is chosen by it."""
+    """Score the test night. Nothing is chosen by these figures."""
     truth, path = sleepzoo.read_hypnogram(bench.real(SCORING)), bench.work / "step.onnx"
     lead = open_recording(bench.real(NIGHT)).signals[0]
     # The recording is not calibrated. Its numbers are nearest to millivolts.

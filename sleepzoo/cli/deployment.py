@@ -1,4 +1,4 @@
-"""`export`."""
+"""The `export` command."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from sleepzoo.cli import shared
 @click.option("--lookahead", type=int, metavar="N", help="The epochs that a step graph waits for. [default: 0]")
 @click.option("--channels", type=int, metavar="N", help="A step graph's channels, if the model takes any number.")
 @click.option("--input-rate", type=int, metavar="HZ", help="Take the signal at this rate, and resample inside.")
-@click.option("--int8", is_flag=True, help="Quantize where that pays.")
+@click.option("--int8", is_flag=True, help="Store the weights in eight bits, as far as the stages stay the same.")
 @click.option("--calibrate", multiple=True, metavar="PATH", help="Your recordings, or a folder of them, for --int8.")
 @shared.signal_options
 def export(model: str | None, **arguments: Any) -> None:

@@ -24,7 +24,7 @@ BURSTS = {
 
 
 def simulate_stages(epochs: int, random: np.random.Generator) -> np.ndarray:
-    """Cycles of about 90 minutes, with deep sleep early and REM late."""
+    """Simulate cycles of about 90 minutes, with deep sleep early and REM late."""
     plan = [(W, 28)]
     for cycle in range(epochs // 80 + 1):
         late = min(cycle % 6, 4)
@@ -35,7 +35,7 @@ def simulate_stages(epochs: int, random: np.random.Generator) -> np.ndarray:
 
 
 def simulate_eeg(stages: np.ndarray, rate: int, random: np.random.Generator) -> np.ndarray:
-    """One channel in microvolts."""
+    """Simulate one channel in microvolts."""
     samples = EPOCH_SECONDS * rate
     time, frequency = np.arange(samples) / rate, np.fft.rfftfreq(samples, 1 / rate)
     gains = {stage: 10 ** (np.interp(frequency, FREQUENCIES, decibels) / 20) for stage, decibels in SPECTRA.items()}
@@ -54,7 +54,7 @@ def simulate_eeg(stages: np.ndarray, rate: int, random: np.random.Generator) -> 
 
 
 def probe(channels: int, epochs: int, rate: int, seed: int = 0) -> np.ndarray:
-    """[channels, samples] that pass quickly through every stage, for comparing two computations."""
+    """Simulate [channels, samples] that pass quickly through every stage, for comparing two computations."""
     random = np.random.default_rng(seed)
     stages = np.arange(epochs) // max(min(epochs // 5, 8), 1) % 5
     return np.stack([simulate_eeg(stages, rate, random) for _ in range(channels)])

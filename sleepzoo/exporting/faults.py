@@ -1,4 +1,4 @@
-"""The faults that both kinds of file find for themselves: samples that are not finite, and flat seconds."""
+"""The faults that both kinds of exported file find: samples that are not finite, and flat seconds."""
 
 from sleepzoo.domain.stages import EPOCH_SECONDS
 from sleepzoo.exporting import flags

@@ -14,7 +14,7 @@ def with_inputs(config: Config, **changes: object) -> Config:
 
 
 def add_metadata(model: onnx.ModelProto, config: Config, **further: str) -> onnx.ModelProto:
-    """`config` describes the file, so its rate is that of the file's input."""
+    """Add the metadata. `config` describes the file, so its rate is that of the file's input."""
     inputs, about = config.inputs, config.about
     model.graph.name = about.name
     model.producer_name, model.producer_version = "sleepzoo", __version__

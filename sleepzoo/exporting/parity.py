@@ -1,4 +1,4 @@
-"""Holding an exported file to what Python gives, before it is written."""
+"""Comparing an exported file with what Python gives, before it is written."""
 
 from collections.abc import Callable
 
@@ -16,7 +16,7 @@ from sleepzoo.signals.resampling import resample
 
 
 def check_whole_night(model: Model, content: bytes, rate: int) -> float:
-    """The largest difference from `stage`, at three lengths."""
+    """Find the largest difference from `stage`, at three lengths."""
     session, inputs, window = Session(content, model.name), model.config.inputs, model.config.window
     resampler = Session(resampler_alone(rate, model.rate), model.name) if rate != model.rate else None
     overall, by_part = [], []
@@ -35,7 +35,7 @@ def check_whole_night(model: Model, content: bytes, rate: int) -> float:
 def check_step_graph(
     model: Model, content: bytes, rate: int, lookahead: int, channels: int, at_own_rate: Callable[[], bytes]
 ) -> float:
-    """The largest difference from `Stream`, until the window has filled and moved on.
+    """Find the largest difference from `Stream`, until the window has filled and moved on.
 
     `at_own_rate` makes the same graph with no resampler, for telling a fault from the resampler's rounding.
     """
@@ -58,7 +58,7 @@ def check_step_graph(
 
 
 def _difference(exported: np.ndarray, expected: np.ndarray) -> float:
-    """Infinite unless both have the same rows of NaN, and some that are not."""
+    """Give the largest difference. It is infinite unless both have the same rows of NaN, and some that are not."""
     missing = np.isnan(expected)
     if missing.all() or not np.array_equal(np.isnan(exported), missing):
         return np.inf
@@ -71,7 +71,7 @@ def _resampler_error(inside: np.ndarray, signal: np.ndarray, source: int, target
 
 
 def _judge(model: Model, reference: str, rate: int, overall: float, by_part: float) -> float:
-    """No two resamplers round alike, so a file that has one is held to the tolerance part by part."""
+    """Refuse a file that differs. No two resamplers round alike, so one with a resampler is compared in parts."""
     if by_part > TOLERANCE:
         raise SleepzooError(
             f"The exported {model.name} differs from {reference} by {by_part:.2g}, so it was not written."

@@ -16,7 +16,7 @@ def reach_seconds(source: int, target: int) -> float:
 
 
 def resampled(build: Builder, signal: str, source: int, target: int) -> str:
-    """[channels, whole seconds] at another rate. The signal is taken to hold its end values beyond its ends."""
+    """Give [channels, whole seconds] at another rate. The signal is taken to hold its end values beyond its ends."""
     if source == target:
         return signal
     kernel, step, padding = _polyphase_kernel(source, target)
@@ -29,14 +29,14 @@ def resampled(build: Builder, signal: str, source: int, target: int) -> str:
 
 
 def resampler_alone(source: int, target: int) -> bytes:
-    """A graph from `signal` to `resampled`."""
+    """Make a graph from `signal` to `resampled`."""
     build = Builder()
     build.op("Identity", resampled(build, "signal", source, target), output="resampled")
     return build.model({"signal": [None, None]}, {"resampled": [None, None]}).SerializeToString()
 
 
 def _polyphase_kernel(source: int, target: int) -> tuple[np.ndarray, int, int]:
-    """A kernel [phases, 1, taps], its stride, and the padding that it needs on each side.
+    """Give a kernel [phases, 1, taps], its stride, and the padding that it needs on each side.
 
     Every `step` samples in give `phases` samples out. The taps are measured, by resampling an impulse at each
     place within a step.

@@ -9,7 +9,7 @@ from sleepzoo.zoo.bundle import LOOKAHEAD_KEY
 
 
 def run_file(session: Session, signal: np.ndarray) -> np.ndarray:
-    """[epochs, 5], with a row of NaN where the file gives no answer."""
+    """Give [epochs, 5], with a row of NaN where the file gives no answer."""
     if LOOKAHEAD_KEY not in session.metadata:
         return session({"signal": signal})["probabilities"]
     rate, lookahead = int(session.metadata["sample_rate"]), int(session.metadata[LOOKAHEAD_KEY])

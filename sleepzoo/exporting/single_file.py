@@ -22,7 +22,7 @@ def join_graphs(
     front, encoder, context = graphs
     build = Builder()
     given_epochs = build.div(build.size("signal", 1), EPOCH_SECONDS * input_rate)
-    waveform, usable = _mended_waveform(build, config, _whole_epochs(build, given_epochs, input_rate), input_rate)
+    waveform, usable = _filled_waveform(build, config, _whole_epochs(build, given_epochs, input_rate), input_rate)
 
     # Unusable epochs are left out and the gap is closed. If none is usable all are staged, since a graph cannot
     # run on nothing, and the answers are dropped at the end.
@@ -61,15 +61,15 @@ def join_graphs(
 
 
 def _whole_epochs(build: Builder, epochs: str, rate: int) -> str:
-    """The input without its part-epoch. An input with no whole epoch becomes one flat epoch."""
+    """Drop an incomplete last epoch. An input with no whole epoch becomes one flat epoch."""
     size = EPOCH_SECONDS * rate
     whole = build.op("Slice", "signal", [0], build.vector(build.mul(epochs, size)), [1])
     lacking = build.mul(build.op("Max", build.sub(1, epochs), 0), size)
     return build.op("Pad", whole, build.vector(0, 0, 0, lacking))
 
 
-def _mended_waveform(build: Builder, config: Config, signal: str, rate: int) -> tuple[str, str]:
-    """The signal at the model's rate with its faults mended as in `stage`, and which epochs are usable."""
+def _filled_waveform(build: Builder, config: Config, signal: str, rate: int) -> tuple[str, str]:
+    """Give the signal at the model's rate with its flat seconds filled as in `stage`, and the usable epochs."""
     known = faults.finite(build, signal)
     by_epoch = build.reshape(build.op("Cast", known, to=TensorProto.FLOAT), [0, -1, EPOCH_SECONDS * rate])
     finite_epochs = build.op("Greater", build.op("ReduceMin", by_epoch, axes=[0, 2], keepdims=0), 0.0)
@@ -77,43 +77,43 @@ def _mended_waveform(build: Builder, config: Config, signal: str, rate: int) -> 
     signal = build.only_if(has_holes, lambda branch: _bridged(branch, signal, known), otherwise=signal)
 
     lost = build.reshape(_flat_seconds(build, config, signal, rate), [0, -1, EPOCH_SECONDS])
-    mendable = build.op("LessOrEqual", build.op("ReduceSum", lost, [2]), faults.MAX_LOST_SECONDS)
-    mendable = _integers(build, mendable)
-    sound_epochs = build.op("Greater", build.op("ReduceMin", mendable, axes=[0, 2], keepdims=0), 0)
+    fillable = build.op("LessOrEqual", build.op("ReduceSum", lost, [2]), faults.MAX_LOST_SECONDS)
+    fillable = _integers(build, fillable)
+    good_epochs = build.op("Greater", build.op("ReduceMin", fillable, axes=[0, 2], keepdims=0), 0)
 
     waveform = resampled(build, signal, rate, config.inputs.rate)
-    waveform = _filled(build, waveform, build.mul(lost, mendable), config.inputs.rate)
-    return waveform, build.op("And", finite_epochs, sound_epochs)
+    waveform = _filled(build, waveform, build.mul(lost, fillable), config.inputs.rate)
+    return waveform, build.op("And", finite_epochs, good_epochs)
 
 
 def _bridged(build: Builder, signal: str, known: str) -> str:
-    """A line across each run of unknown samples, so that the filters carry no jump into the epochs beside it."""
+    """Draw a line across each run of unknown samples, so that the filters carry no jump into the epochs beside it."""
     samples, known = build.reshape(signal, [-1]), build.reshape(known, [-1])
-    holes, sound = _places(build, build.op("Not", known)), _places(build, known)
-    # A hole's place, less the holes before it, is the number of sound samples before it.
-    sound_before = build.sub(holes, build.op("Range", 0, build.size(holes, 0), 1))
+    holes, good = _places(build, build.op("Not", known)), _places(build, known)
+    # A hole's place, minus the holes before it, is the number of good samples before it.
+    good_before = build.sub(holes, build.op("Range", 0, build.size(holes, 0), 1))
     # One more at each end, outside every channel, gives each hole two neighbours.
-    places = build.concat([[-1], sound, build.op("Shape", samples)], 0)
-    values = build.op("Pad", build.op("Gather", samples, sound), [1, 1])
+    places = build.concat([[-1], good, build.op("Shape", samples)], 0)
+    values = build.op("Pad", build.op("Gather", samples, good), [1, 1])
 
     length = build.size(signal, 1)
     channel_start = build.mul(build.div(holes, length), length)
     weights, shares = [], []
-    for neighbour in (sound_before, build.add(sound_before, 1)):
+    for neighbour in (good_before, build.add(good_before, 1)):
         place = build.op("Gather", places, neighbour)
         within = build.sub(place, channel_start)
         same_channel = build.op("And", build.op("GreaterOrEqual", within, 0), build.op("Less", within, length))
         distance = build.op("Cast", build.op("Abs", build.sub(place, holes)), to=TensorProto.FLOAT)
         weights.append(build.op("Where", same_channel, build.div(1.0, distance), 0.0))
         shares.append(build.mul(weights[-1], build.op("Gather", values, neighbour)))
-    # A channel with no sound sample at all becomes zeros.
+    # A channel with no good sample at all becomes zeros.
     line = build.div(build.add(*shares), build.op("Max", build.add(*weights), 1e-30))
     bridged = build.op("ScatterElements", samples, holes, line)
     return build.op("Reshape", bridged, build.op("Shape", signal))
 
 
 def _flat_seconds(build: Builder, config: Config, signal: str, rate: int) -> str:
-    """[channels, seconds]: 1 where a second has few values, or next to none of its channel's usual range."""
+    """Give [channels, seconds]: 1 where a second has few values, or almost none of its channel's usual range."""
     few_valued, spread, _ = faults.few_valued(build, build.reshape(signal, [0, -1, rate]))
     # The usual range is the upper quartile of the seconds that move at all.
     seconds = build.size(spread, 1)
@@ -136,11 +136,11 @@ def _flat_seconds(build: Builder, config: Config, signal: str, rate: int) -> str
 
 
 def _filled(build: Builder, waveform: str, lost: str, rate: int) -> str:
-    """Each epoch's nth lost second is replaced by its nth sound one. `lost` is [channels, epochs, 30]."""
+    """Replace each epoch's nth lost second by its nth good one. `lost` is [channels, epochs, 30]."""
     second = np.arange(EPOCH_SECONDS)
-    _, sound_first = build.smallest(build.add(build.mul(lost, EPOCH_SECONDS), second), EPOCH_SECONDS)
+    _, good_first = build.smallest(build.add(build.mul(lost, EPOCH_SECONDS), second), EPOCH_SECONDS)
     lost_before = build.op("Min", build.op("CumSum", lost, 2, exclusive=1), EPOCH_SECONDS - 1)
-    donor = build.op("GatherElements", sound_first, lost_before, axis=2)
+    donor = build.op("GatherElements", good_first, lost_before, axis=2)
     shift = build.reshape(build.mul(build.sub(donor, second), lost), [-1])
     source = build.add(build.op("Range", 0, build.size(shift, 0), 1), shift)
     seconds = build.op("Gather", build.reshape(waveform, [-1, rate]), source)
@@ -161,7 +161,7 @@ def _over_windows(build: Builder, config: Config, context: onnx.ModelProto, enco
 
 
 def _window_index(build: Builder, config: Config, epochs: str) -> str:
-    """As `pipeline.window_index`."""
+    """Compute what `pipeline.window_index` gives."""
     several_channels = build.op("Greater", build.size("signal", 0), 1)
     stride = build.op("Where", several_channels, config.stride_for(2), config.stride_for(1))
     last = build.op("Max", build.sub(epochs, config.window), 0)
@@ -173,7 +173,7 @@ def _window_index(build: Builder, config: Config, epochs: str) -> str:
 
 
 def _pooled(build: Builder, config: Config, logits: str, index: str, epochs: str) -> str:
-    """Each epoch's mean over the windows that hold it."""
+    """Give each epoch's mean over the windows that hold it."""
     stages = len(STAGES)
     scores = build.op("LogSoftmax" if config.pooling == "log" else "Softmax", logits, axis=2)
     # A further column of ones counts the windows.
@@ -195,5 +195,5 @@ def _any(build: Builder, booleans: str) -> str:
 
 
 def _places(build: Builder, booleans: str) -> str:
-    """Where a vector is true."""
+    """Find where a vector is true."""
     return build.op("Squeeze", build.op("NonZero", booleans), [0])

@@ -22,7 +22,7 @@ def repair_spikes(block: np.ndarray, epochs: int) -> np.ndarray:
     smallest = SPIKE_STEPS * np.einsum("es->e", by_epoch) / length
     jumps = np.flatnonzero(by_epoch > smallest[:, None])
     # To save time, leave out the jumps of muscle, which have other large steps just before them and just after.
-    nearby = steps.take(jumps[:, None] + NEARBY, mode="clip")
+    nearby = steps.take(jumps[:, None] + NEARBY, mode="wrap")
     jumps = jumps[steps[jumps] > NEARBY_STEPS * nearby.mean(1)]
     if len(jumps) == 0:
         return jumps
