@@ -39,18 +39,23 @@ def cohort(bench: Bench) -> None:
         if not (link := folder / f"night-{number}.edf").exists():
             link.symlink_to(recording)
 
-    def staged(source: Path) -> float:
+    def staged(source: Path) -> tuple[float, float]:
         shutil.rmtree(output, ignore_errors=True)
-        return usage_of(_stage(source, folder, "-o", output, "--jobs", 2))[0] / COHORT
+        seconds, _, processor = usage_of(_stage(source, folder, "-o", output, "--jobs", 2))
+        return seconds / COHORT, processor / COHORT
 
-    def peer() -> float:
+    def peer() -> tuple[float, float]:
         seconds = output_of(bench.yasa(recording, channel, bench.work / "yasa.csv", 3)).split()
-        return float(np.median(np.array(seconds, float)))
+        return float(np.median(np.array(seconds, float))), np.nan
 
     rivals = {OURS: partial(staged, ROOT), RELEASED: partial(staged, bench.released)}
     results = bench.interleaved({**rivals, f"{YASA}, one process": peer}, warm_up=False)
-    rows = [[name, seconds, f"{seconds / results[OURS]:.2f}"] for name, seconds in results.items()]
-    print_table([f"{title}, {COHORT} times, `--jobs 2`", "Seconds a night", "Times our seconds"], rows)
+    rows = [
+        [name, seconds, "" if np.isnan(processor) else processor, f"{seconds / results[OURS][0]:.2f}"]
+        for name, (seconds, processor) in results.items()
+    ]
+    heading = f"{title}, {COHORT} times, `--jobs 2`"
+    print_table([heading, "Seconds a night", "Processor seconds", "Times our seconds"], rows)
 
 
 def options(bench: Bench) -> None:
