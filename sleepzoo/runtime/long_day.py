@@ -10,6 +10,8 @@ from sleepzoo.signals.loading import Loader
 HOUR = 3600 // EPOCH_SECONDS
 # A recording is staged as one night unless it is longer than the first, and has the second outside its nights.
 LONGEST_NIGHT, SHORTEST_DAY = 10 * HOUR, 3 * HOUR
+# The first look stages pieces of this length separately, so that a loud day cannot hide the night from it.
+PIECE = HOUR // 2
 # A sleep period gains 1 for each epoch of sleep, and loses this much for each other epoch.
 WAKE_COST = 0.5
 # It ends when it has lost as much as in this many epochs of wake.
@@ -25,16 +27,19 @@ def find_nights(loader: Loader) -> list[range]:
     """Give the epochs of each night. An ordinary night, or a recording with no EEG or no sleep, gives none."""
     if loader.epochs <= LONGEST_NIGHT:
         return []
-    # Whichever model is to stage, the default looks: it is quick, and it was trained on people who are up and awake.
-    model = load_one(None, "Finding the night")
+    # Whichever model is to stage, the default finds the night: it is quick, and knows wake in short recordings.
+    model = load_one(None, "Finding the night", threads=1)
     try:
         with collecting_warnings():
             leads = model.channels.choose(loader.recording, loader.options.channels, loader.usable_share(model.rate))
     except SleepzooError:
         return []
     (signal,) = loader.load_set(leads[0], model.rate)
-    stages = np.nan_to_num(model.run([signal.waveform], signal.usable, model.config.window)).argmax(1)
-    amplitudes = _amplitudes(signal.waveform.reshape(loader.epochs, -1))
+    epochs = signal.waveform.reshape(loader.epochs, -1)
+    pieces = [slice(first, first + PIECE) for first in range(0, loader.epochs, PIECE)]
+    votes = [model.run([epochs[piece].ravel()], signal.usable[piece], model.config.window) for piece in pieces]
+    stages = np.nan_to_num(np.concatenate(votes)).argmax(1)
+    amplitudes = np.concatenate([_amplitudes(epochs[piece]) for piece in pieces])
     nights = [_with_margins(period, amplitudes, signal.usable) for period in sleep_periods(stages != W)]
     day = signal.usable.sum() - sum(signal.usable[night].sum() for night in nights)
     return nights if day >= SHORTEST_DAY else []
@@ -69,6 +74,5 @@ def _with_margins(period: range, amplitudes: np.ndarray, usable: np.ndarray) -> 
 
 
 def _amplitudes(epochs: np.ndarray) -> np.ndarray:
-    """[epochs, 2]: the size of the waveform, which slow waves set, and of its slope, which muscle sets."""
-    blocks = (epochs[first : first + HOUR] for first in range(0, len(epochs), HOUR))
-    return np.concatenate([np.stack([block.std(1), np.diff(block).std(1)], 1) for block in blocks])
+    """Measure [epochs, 2]: the size of the waveform, which slow waves set, and of its slope, which muscle sets."""
+    return np.stack([epochs.std(1), np.diff(epochs).std(1)], 1)
