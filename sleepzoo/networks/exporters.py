@@ -30,7 +30,8 @@ TORCH_LAYERS = Path(nn.__file__).parent
 OTHERWISE = "Compute it another way."
 SUBSTITUTES = {
     "median": 'Write torch.quantile(x, 0.5, dim, interpolation="lower").',
-    "nanmedian": 'Write torch.quantile(x, 0.5, dim, interpolation="lower").',
+    "amax": "Give its `dim`, or write x.max().",
+    "amin": "Give its `dim`, or write x.min().",
     "kthvalue": "Write x.sort(dim).values.select(dim, k - 1).",
 }
 
@@ -153,13 +154,14 @@ def _adaptive_max_pool(features: Any, output_size: list[int]) -> tuple[Any, Any]
 
 def _explained(error: BaseException, inspection: Inspection, fixing_lines: list[Line | None]) -> ExportError:
     """Find the author's line, and what to write there. torch's own message has pages of its internals."""
+    operator = re.search(r"target=torch\.ops\.(\w+)\.(\w+)", str(error))
     while error.__cause__:
         error = error.__cause__
     text, line = str(error), line_that_raised(error)
-    if operator := re.search(r"No ONNX function found for \S*?op='(\w+)\.(\w+)'", text):
+    if operator:
         library, name = operator.groups()
-        fault = Fault(f"it uses {library}::{name}, which ONNX does not have", SUBSTITUTES.get(name, OTHERWISE))
-        return ExportError(fault, inspection.first_calls.get(name))
+        cause = f"it uses {library}::{name}, which torch cannot convert to ONNX"
+        return ExportError(Fault(cause, SUBSTITUTES.get(name, OTHERWISE)), inspection.first_calls.get(name))
     if line in inspection.signal_reads:
         return ExportError(inspection.signal_reads[line], line)
     if "specialized" in text or "static shape" in text:
