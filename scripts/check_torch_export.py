@@ -1,6 +1,6 @@
 """Export every architecture with the tracer switched off, and compare the result with the usual export.
 
-    python scripts/check_torch_export.py [NAME ...]
+    python scripts/check_torch_export.py [NAME[,OPTION=VALUE...] ...]
 
 It takes several minutes, so the tests do this for one small network only. Run it after upgrading torch.
 """
@@ -21,15 +21,19 @@ from sleepzoo.networks.onnx_export import varied_signal
 from sleepzoo.networks.torch_model import TorchModel, create
 from sleepzoo.networks.tracing import eager_pipeline
 from sleepzoo.zoo.config import About
-from sleepzoo.zoo.registry import plugins
+from sleepzoo.zoo.registry import find_architecture, plugins
 
-EPOCHS = 60
+EPOCHS = 30
 
 
-def random_model(name: str) -> TorchModel:
+def random_model(request: str) -> TorchModel:
     """Move the weights off their initial values, which can hide a wrong export."""
     torch.manual_seed(0)
-    model = create(name, **({"normalisation": "night"} if "normalisation" in create(name).options else {}))
+    name, *assignments = request.split(",")
+    options = dict(each.split("=") for each in assignments)
+    if "normalisation" in find_architecture(name).options:
+        options["normalisation"] = "night"
+    model = create(name, **options)
     with torch.no_grad():
         for weights in model.network.parameters():
             weights.add_(0.01 * torch.randn_like(weights))

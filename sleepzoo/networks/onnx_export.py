@@ -1,6 +1,7 @@
 """Exporting a model's three steps as ONNX graphs that are shown to compute the same as torch."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import onnx
@@ -22,6 +23,8 @@ from sleepzoo.zoo.config import Config
 VARIED_EPOCHS, MAX_RECORDING_EPOCHS = 50, 1440
 # A size of 1 would let an exporter drop an axis, so the example has more of whatever can vary.
 EXAMPLE_SIZE = 2
+# Two correct computations may differ by this many times the effect of rounding the input once more.
+ROUNDING_MARGIN = 10
 
 
 def export_steps(
@@ -37,12 +40,16 @@ def export_steps(
     """
     name, weights = "The module" if config.is_imported else config.architecture, dict(open_weights or {})
     in_torch = Pipeline(config, *(step.run if isinstance(step, Step) else _runner(step, {}) for step in steps))
-    trials = [(signal, _predict(in_torch, signal)) for signal in _signals(config, recording)]
+    trials = [_Trial(in_torch, signal) for signal in _signals(config, recording)]
     examples = _examples(in_torch)
     jobs = [_job(step, examples, config, frozenset(weights)) if isinstance(step, Step) else step for step in steps]
 
     def difference(graphs: Sequence[onnx.ModelProto]) -> str:
-        return _difference(config, graphs, weights, trials)
+        try:
+            pipeline = Pipeline(config, *(_runner(graph, weights) for graph in graphs))
+            return next(filter(None, (trial.difference(pipeline) for trial in trials)), "")
+        except (SleepzooError, ValueError, IndexError) as error:
+            return f"its export does not run on other sizes of input ({str(error)[:300]})."
 
     def exported(job: Job | onnx.ModelProto) -> onnx.ModelProto:
         return exporters.with_torch_export(job) if isinstance(job, Job) else job
@@ -104,7 +111,11 @@ def _signals(config: Config, recording: np.ndarray | None) -> list[np.ndarray]:
     if inputs.optional_channels and channels > 1:
         signals += [reference * np.float32(np.arange(channels) != absent)[:, None] for absent in range(channels)]
     if recording is not None:
-        signals.append(np.asarray(recording[:, : MAX_RECORDING_EPOCHS * size], np.float32))
+        count = min(recording.shape[1] // size, MAX_RECORDING_EPOCHS)
+        epochs = np.asarray(recording[:, : count * size], np.float32).reshape(len(recording), count, size)
+        # Staging skips gaps and flat epochs.
+        if (usable := (np.ptp(epochs, axis=2) > 0).all(0)).any():
+            signals.append(epochs[:, usable].reshape(len(recording), -1))
     return signals
 
 
@@ -126,21 +137,29 @@ def _predict(pipeline: Pipeline, signal: np.ndarray) -> np.ndarray:
     return pipeline.predict(signal, stride=pipeline.config.window)
 
 
-def _difference(
-    config: Config,
-    graphs: Sequence[onnx.ModelProto],
-    weights: Mapping[str, np.ndarray],
-    trials: Sequence[tuple[np.ndarray, np.ndarray]],
-) -> str:
-    """Say how the graphs differ from torch, or give an empty text if they agree."""
-    try:
-        pipeline = Pipeline(config, *(_runner(graph, weights) for graph in graphs))
-        for signal, expected in trials:
-            gaps = np.abs(_predict(pipeline, signal) - expected).max(1)
-            if differing := int(np.sum(~(gaps <= REFERENCE_TOLERANCE) & np.isfinite(expected).all(1))):
-                return (
-                    f"its probabilities differ from torch's in {differing} of {len(gaps)} epochs, by {gaps.max():.2g}."
-                )
-    except (SleepzooError, ValueError, IndexError) as error:
-        return f"its export does not run on other sizes of input ({str(error)[:300]})."
-    return ""
+class _Trial:
+    """A signal, and the probabilities that torch gives for it."""
+
+    def __init__(self, in_torch: Pipeline, signal: np.ndarray) -> None:
+        self._in_torch, self._signal = in_torch, signal
+        self._expected = _predict(in_torch, signal)
+
+    def difference(self, exported: Pipeline) -> str:
+        """Say how the exported graphs differ from torch, or give an empty text if they agree."""
+        gaps = np.abs(_predict(exported, self._signal) - self._expected).max(1)
+        gaps = np.nan_to_num(gaps[np.isfinite(self._expected).all(1)], nan=1)
+        if gaps.max(initial=0) <= REFERENCE_TOLERANCE or gaps.max() <= self._rounding_effect:
+            return ""
+        differing = np.sum(gaps > REFERENCE_TOLERANCE)
+        return f"its probabilities differ from torch's in {differing} of {len(gaps)} epochs, by up to {gaps.max():.2g}."
+
+    @cached_property
+    def _rounding_effect(self) -> float:
+        """How far rounding alone moves torch's result. That can be far, as in the logarithm of an empty band."""
+        random = np.random.default_rng(0)
+        noise = np.spacing(np.abs(self._signal)) * random.integers(-1, 2, self._signal.shape, np.int8)
+        again = _predict(self._in_torch, self._signal)
+        if not np.allclose(again, self._expected, atol=1e-6, equal_nan=True):
+            # The network is random or keeps state, which is no excuse.
+            return 0
+        return ROUNDING_MARGIN * float(np.nanmax(np.abs(_predict(self._in_torch, self._signal + noise) - again)))

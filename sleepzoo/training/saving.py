@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.exporting.importing.bundle import describe_imported, with_paper
+from sleepzoo.exporting.importing.bundle import describe_imported
 from sleepzoo.io.atomic import PathLike
 from sleepzoo.io.outputs import write_output
 from sleepzoo.networks.onnx_bundle import write_bundle
@@ -21,7 +21,6 @@ from sleepzoo.signals.strategies import ChannelStrategy
 from sleepzoo.training.plan import Plan, name_of_weights
 from sleepzoo.training.provenance import Credits, describe_own_loop
 from sleepzoo.zoo.bundle_writer import publish
-from sleepzoo.zoo.bundle_writer import publish_as as publish_as
 from sleepzoo.zoo.config import About
 
 # The networks and options that have exported in this process. One export can take many seconds.
@@ -82,6 +81,7 @@ def save(
             f"Only a model from sleepzoo.nn.create, restore or wrap can be saved, not a {type(model).__name__}. "
             "Give your own network to sleepzoo.nn.wrap first. From a DistributedDataParallel, pass its `module`."
         )
+    figures = [figures] if isinstance(figures, str) else figures
     signal = None if recording is None else _usable_signal(model, recording)
     if isinstance(model, Wrapped):
         about = describe_imported("custom" if tag is None else tag, data_name, licence, citation, figures)
@@ -94,8 +94,8 @@ def save(
         )
     if not all(bool(each.isfinite().all()) for each in model.state_dict().values()):
         raise SleepzooError("Some of the model's weights are not finite, so it is not saved.")
-    credits = Credits(data_name, licence).bound_by(model.origin)
-    about = with_paper(describe_own_loop(model, name_of_weights(model.architecture, tag), credits), citation, figures)
+    credits = Credits(data_name, licence, citation=citation, figures=figures).bound_by(model.origin)
+    about = describe_own_loop(model, name_of_weights(model.architecture, tag), credits)
     with TemporaryDirectory() as draft:
         publish(write_bundle(clean_copy(model), about, Path(draft), signal), Path(folder), write_output)
     return Path(folder)

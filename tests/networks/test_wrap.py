@@ -18,6 +18,7 @@ from sleepzoo.domain.simulation import probe
 from sleepzoo.networks import exporters
 from sleepzoo.networks.onnx_export import varied_signal
 from sleepzoo.nn import WindowDataset, create, restore, save, wrap
+from sleepzoo.zoo.config import About
 from support import ROOT, cli, run
 
 SIMPLE = {"rate": 100, "layout": "batch,sample"}
@@ -237,6 +238,16 @@ def test_a_difference_on_loud_epochs_is_found(monkeypatch, limit, recording):
         save(wrap(net, **SIMPLE), "unaware")
     with pytest.raises(SleepzooError, match=r"probabilities differ from torch's in \d+ of"):
         save(wrap(net, **SIMPLE), "bundle", recording=recording)
+
+
+def test_rounding_that_a_network_magnifies_is_not_taken_for_a_wrong_export(tmp_path):
+    """A pure tone leaves the other bands empty, and their logarithm is then all rounding."""
+    waves = np.sin(2 * np.pi * np.outer(np.arange(3000) / 100, [10, 3, 7, 13])).astype(np.float32)
+    tone, other_bands = np.tile(50 * waves[:, 0], (1, 6)), torch.tensor(waves[:, 1:])
+    model = wrap(Net(lambda x: ((x @ other_bands).abs() + 1e-12).log() / 10), **SIMPLE)
+    exported = sleepzoo.load(model.write(About(name="tone"), tmp_path / "bundle", tone))
+    with torch.no_grad():
+        assert np.abs(exported.predict(tone) - model(torch.tensor(tone)[None])[0].softmax(1).numpy()).max() > 1e-3
 
 
 def test_a_plugin_passes_every_check_with_the_tracer_switched_off(monkeypatch):

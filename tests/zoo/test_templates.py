@@ -7,7 +7,6 @@ import sleepzoo
 from sleepzoo.domain.simulation import probe
 from sleepzoo.plugin import Converted
 from sleepzoo.runtime.conversion import fill_template
-from sleepzoo.runtime.model import pipeline_of
 from sleepzoo.zoo.config import About
 from sleepzoo.zoo.registry import catalogue, plugins
 from sleepzoo.zoo.templates import read_template
@@ -45,7 +44,7 @@ def assert_computes_the_same(template, model, folder):
     for each in signals:
         np.testing.assert_allclose(filled.predict(each), eager.predict(each), atol=2e-5, err_msg=STALE)
     # Random weights hardly notice a small change early on, so the front and the encoder are compared too.
-    pipelines, usable = (pipeline_of(filled, "The test"), eager), np.ones(3, bool)
+    pipelines, usable = (filled.pipeline, eager), np.ones(3, bool)
     features = [next(each.features(signals[0], usable))["view0"] for each in pipelines]
     encodings = [next(each.encodings(signals[0], usable)) for each in pipelines]
     for ours, theirs in (features, encodings):
