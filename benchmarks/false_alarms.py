@@ -67,7 +67,7 @@ def interference(bench: Bench) -> None:
     """Add simulated interference to both whole nights. The checks were developed on the training night alone."""
     from device_runtimes import first_state, run_steps, under_onnxruntime
 
-    model, path, rate, rows = sleepzoo.load(), bench.work / "step.onnx", 128, defaultdict(list)
+    model, path, rate, rows = sleepzoo.load(), bench.work / "step.onnx", 128, defaultdict[str, list[str]](list)
     sleepzoo.export(model, path, streaming=True, lookahead=2, input_rate=rate)
 
     def staged(signal: np.ndarray) -> list[np.ndarray]:

@@ -159,6 +159,8 @@ def _try(model: Model, content: bytes, signals: list[np.ndarray], rate: int) -> 
 
 def _facts(original: _Trial, quantized: _Trial, form: str) -> dict[str, Any]:
     kept = quantized.kept(original)
+    if len(quantized.content) >= len(original.content):
+        warn("The file is no smaller in eight bits: its weights are too few, or the stages changed too much.")
     if kept < KEPT_TARGET:
         warn(f"Only {kept:.1%} of the epochs keep their stage in eight bits. Consider the float file.")
     return {

@@ -18,7 +18,7 @@ def finite(build: Builder, signal: str, limit: float = MAX_MICROVOLTS) -> str:
 
 
 def few_valued(build: Builder, seconds: str) -> tuple[str, str, str]:
-    """Flag the seconds that stand still, or only flicker between two or three values.
+    """Flag the seconds that are constant, or only flicker between two or three values.
 
     `seconds` is [channels, seconds, samples]. It also gives each second's range, and each sample's height within it.
     """

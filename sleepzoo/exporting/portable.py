@@ -65,6 +65,7 @@ class _Rewriter:
             **dict.fromkeys(("Conv", "MaxPool", "AveragePool"), self._two_dimensional),
             "Abs": self._absolute,
             "BatchNormalization": self._batch_norm,
+            "DFT": self._fourier,
             "Exp": lambda node: self.build.op("Pow", math.e, node.input[0]),
             "Expand": self._expand,
             "Gather": self._gather,
@@ -174,6 +175,15 @@ class _Rewriter:
             if old != new:
                 value = self.build.mul(value, np.ones((new,) + (1,) * (len(wanted) - axis - 1), np.float32))
         return value
+
+    def _fourier(self, node: onnx.NodeProto) -> str | None:
+        """Transform along axis 1 and state the length, which is the only form that tract gets right."""
+        attributes, shape = attributes_of(node), self._shapes[node.input[0]]
+        if attributes.get("axis", 1) % len(shape) != len(shape) - 2 or attributes.get("inverse"):
+            return None
+        rows = self.build.reshape(node.input[0], [-1, *shape[-2:]])
+        length = node.input[1] if any(node.input[1:]) else shape[-2]
+        return self._as_output(self.build.op("DFT", rows, length, **attributes | {"axis": 1}), node)
 
     def _gather(self, node: onnx.NodeProto) -> str | None:
         index = self._constant(node, 1)

@@ -125,7 +125,7 @@ def _flat_seconds(build: Builder, config: Config, signal: str, rate: int) -> str
 
     flat = build.op("Max", few_valued, build.op("Cast", faint, to=TensorProto.FLOAT))
     if not config.inputs.any_channels:
-        # Posture or saturation may rightly stand still.
+        # Posture or saturation can be constant.
         is_checked = [[not spec.startswith("other")] for spec in config.inputs.channels]
         flat = build.mul(flat, np.array(is_checked, np.float32))
     if config.inputs.optional_channels:

@@ -26,7 +26,7 @@ TINY = 1e-12
 def checked(build: Builder, state: State, channels: list[str], rate: int) -> tuple[str, str, str]:
     """Give the repaired input, flags [channels, 30] for its lost seconds, and a flag [1] for a usable epoch."""
     kinds = [split_input(spec)[0] for spec in channels]
-    # Posture or saturation may rightly stand still, and a quiet muscle looks like noise.
+    # Posture or saturation can be constant, and a quiet muscle looks like noise.
     is_checked = np.array([[kind != "other"] for kind in kinds], np.float32)
     must_be_eeg_like = np.array([[kind not in ("other", "emg")] for kind in kinds], np.float32)
     checks = _Checks(build, len(channels), rate)
@@ -147,9 +147,9 @@ class _Checks:
         build = self._build
         density = build.mul(self._mean(self._square(mains)), 1 / BANDWIDTH)
         is_silent = flags.at_most(build, level, _density(noise.EMPTY_MICROVOLTS))
-        is_dwarfed = flags.at_most(build, build.mul(level, noise.PURE_HUM), density)
+        is_pure_hum = flags.at_most(build, build.mul(level, noise.PURE_HUM), density)
         has_hum = flags.at_most(build, build.mul(level, noise.STRONG_HUM), density)
-        return flags.any_of(build, build.mul(has_hum, is_silent), is_dwarfed)
+        return flags.any_of(build, build.mul(has_hum, is_silent), is_pure_hum)
 
     def is_faint(self, level: str, history: str) -> str:
         """Flag the channels that are too faint for EEG, given the levels of earlier epochs, with zeros for none."""

@@ -29,7 +29,7 @@ DIGEST_SETTING = "model's SHA-256"
 
 @dataclass(frozen=True, eq=False)
 class StagedEpoch:
-    """What a stream gives for one epoch.
+    """The result of a stream for one epoch.
 
     Parameters
     ----------

@@ -56,7 +56,7 @@ def read_lead(
     `bad_spans` are the recording's own. `microvolts` is the size of the unit, if the user gave one.
     `read_ahead` allows a second thread, which only helps where a core is free.
     """
-    # Posture or saturation may rightly stand still, so only EEG, EOG and EMG are checked.
+    # Posture or saturation can be constant, so only EEG, EOG and EMG are checked.
     check = None if lead.kind == "other" else QualityCheck(lead.signal.rate, lead.kind)
     blocks, seconds, every_epoch = _blocks(lead, onset, epochs, check), epochs * EPOCH_SECONDS, np.ones(epochs, bool)
     waveform = resample_blocks(_one_ahead(blocks) if read_ahead else blocks, lead.signal.rate, rate, seconds * rate)

@@ -30,7 +30,7 @@ class LiveCheck:
 
     def check(self, samples: np.ndarray) -> tuple[np.ndarray, int]:
         """Repair one epoch in place, and give its lost seconds and its fault bits."""
-        # Posture or saturation may rightly stand still.
+        # Posture or saturation can be constant.
         if self._kind == "other":
             bridge(samples, 0.0)
             return np.zeros(EPOCH_SECONDS, bool), 0

@@ -31,7 +31,7 @@ WHITE_LIMIT = 26.0
 STRONG_HUM = 1e3
 # There is nothing under hum if its power is this many times what remains, or if less than this many µV remain.
 PURE_HUM, EMPTY_MICROVOLTS = 10**8.5, 1.0
-# An epoch this many decibels below the recording's usual level may be the amplifier's own noise, and surely is.
+# Decibels below the recording's usual level at which an epoch may be the amplifier's own noise, and certainly is.
 FAINT, VERY_FAINT = 14.0, 30.0
 # An amplifier's noise has one level: the middle half of the epochs that are QUIET decibels down lie within STEADY.
 QUIET, STEADY = 7.0, 1.2
@@ -109,7 +109,7 @@ def median(values: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=8)
 def white_weights(rate: float) -> np.ndarray:
     """Give the weights of the three measures. With fewer frequencies, a frame's power varies more."""
-    return np.array([1, np.sqrt(len(frequencies(rate)) / len(HERTZ)), 1], np.float32) / np.float32(DEVIATIONS)
+    return np.asarray(np.divide([1, np.sqrt(len(frequencies(rate)) / len(HERTZ)), 1], DEVIATIONS), np.float32)
 
 
 def frequencies(rate: float) -> list[int]:

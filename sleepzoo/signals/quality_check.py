@@ -89,7 +89,7 @@ class QualityCheck:
             lost[is_noise], passed[is_noise] = True, False
         kept = ranges[~lost.ravel()]
         usual_range = float(noise.median(kept)) if len(kept) else 0.0
-        return Verdict(faults, lost, usual_range, levels[passed], np.count_nonzero(hum[passed]))
+        return Verdict(faults, lost, usual_range, levels[passed], int(np.count_nonzero(hum[passed])))
 
     def _remove_hum(self, block: np.ndarray, has_hum: np.ndarray, holes: np.ndarray) -> None:
         # The holes hold no hum, which disturbs the fit. So each round fills them with the hum of the last one.
