@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import safetensors.numpy
+from msgspec.structs import replace
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.exporting.importing.signature import Signature
@@ -21,13 +22,14 @@ def describe_imported(
 ) -> About:
     if not NAME.fullmatch(tag):
         raise SleepzooError(f"A tag is lower-case letters, digits, '-', '_' or '.', not {tag!r}.")
-    return About(
-        name=f"{IMPORTED}-{tag}",
-        licence=licence or UNKNOWN,
-        training_data=data_name or "",
-        citation=citation or "",
-        paper_figures=[figures] if isinstance(figures, str) else [str(line) for line in figures],
-    )
+    about = About(name=f"{IMPORTED}-{tag}", licence=licence or UNKNOWN, training_data=data_name or "")
+    return with_paper(about, citation, figures)
+
+
+def with_paper(about: About, citation: str | None, figures: str | Sequence[str]) -> About:
+    """Add the citation and the figures that the author gives."""
+    lines = [figures] if isinstance(figures, str) else [str(line) for line in figures]
+    return replace(about, citation=citation or about.citation, paper_figures=lines or about.paper_figures)
 
 
 def imported_config(signature: Signature, parameters: int, about: About) -> Config:
