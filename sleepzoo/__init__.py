@@ -24,6 +24,7 @@ _HOMES = {
     "evaluate": "evaluation.evaluate",
     "explain": "runtime.staging",
     "export": "exporting.export",
+    "import_onnx": "exporting.importing.onnx_file",
     "info": "zoo.listing",
     "list_models": "zoo.listing",
     "load": "runtime.model",
@@ -57,6 +58,7 @@ __all__ = [
     "evaluate",
     "explain",
     "export",
+    "import_onnx",
     "info",
     "list_models",
     "load",
@@ -90,6 +92,7 @@ if TYPE_CHECKING:
     from sleepzoo.evaluation.comparison import compare
     from sleepzoo.evaluation.evaluate import evaluate
     from sleepzoo.exporting.export import export
+    from sleepzoo.exporting.importing.onnx_file import import_onnx
     from sleepzoo.io.hypnograms.reading import read_hypnogram
     from sleepzoo.io.hypnograms.writing import write_hypnogram
     from sleepzoo.reports.report import report

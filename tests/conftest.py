@@ -13,6 +13,9 @@ from support.hub_server import Hub
 HERE = Path(__file__).parent
 SHARED = HERE.parent.parent / "shared"
 
+# One test downloads a timm backbone from the real Hub. All others use the local stand-in.
+os.environ.setdefault("SLEEPZOO_TEST_HF_ENDPOINT", os.environ.get("HF_ENDPOINT", "https://huggingface.co"))
+
 # huggingface_hub reads these once, when it is imported.
 HUB, HF_HOME = Hub(), tempfile.TemporaryDirectory()
 for name in ("HF_TOKEN", "HF_HUB_OFFLINE", "SLEEPZOO_HUB_OWNER"):
