@@ -75,8 +75,8 @@ class Gssc(Network):
             samples = waveform[:, row]
             present = _is_present(samples)
             # An exported graph cannot skip the encoder of an absent channel, so it gives it only one epoch.
-            count = (present.amax() * present.shape[0]).clamp(min=1).long()
-            encoded.append(self.encoders[kind](samples[:count]) * present)
+            count = (present.max() * present.shape[0]).clamp(min=1).long()
+            encoded.append(_first_rows(self.encoders[kind], samples, count) * present)
         return torch.stack(encoded, 1)
 
     def combine(self, encoded: Tensor) -> Tensor:
@@ -100,6 +100,17 @@ class Gssc(Network):
         window = encoded.shape[1]
         states = self.gru(mixed.reshape(-1, window, MIXED))[0]
         return self.classify(self.norm(states.reshape(-1, MIXED))).reshape(-1, window, 5)
+
+
+def _first_rows(encoder: nn.Module, samples: Tensor, count: Tensor) -> Tensor:
+    """Encode `count` epochs, which is all of them or one. The result can be broadcast to all the epochs."""
+    if not torch.compiler.is_compiling():
+        return encoder(samples[:count])
+    # torch.export must be told the range of a size that depends on the signal, and cannot broadcast over it.
+    rows, epochs = count.item(), samples.shape[0]
+    torch._check(rows >= 1)
+    torch._check(rows <= epochs)
+    return encoder(samples[:rows])[torch.arange(epochs).minimum(count - 1)]  # type: ignore[misc]
 
 
 def _is_present(rows: Tensor) -> Tensor:
