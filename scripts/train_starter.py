@@ -6,6 +6,7 @@ Run the same command again to resume. docs/starters.md describes the data and th
 import logging
 import tomllib
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -40,7 +41,7 @@ AWAKE_DATA = (
 def main(recipe: str, output: str, data: tuple[str, ...]) -> None:
     logging.basicConfig(level=logging.INFO, format="%(message)s")
     common, own = (tomllib.loads((RECIPES / f"{name}.toml").read_text()) for name in ("common", recipe))
-    settings = {"architecture": recipe, "tag": "starter"} | common | own
+    settings: dict[str, Any] = {"architecture": recipe, "tag": "starter"} | common | own
     other_device = sorted(path.stem for folder in data for path in Path(folder).rglob(f"{HELD_OUT_DEVICE}-*.edf"))
     if bool(other_device) != bool(settings.get("wake_only")):
         raise click.UsageError("Give the folder of awake recordings to a recipe with wake_only, and to no other.")

@@ -12,7 +12,6 @@ from sleepzoo.zoo.cache import HUB_PREFIX, folder_of, status_of
 from sleepzoo.zoo.cards import about_entry
 from sleepzoo.zoo.config import Config
 from sleepzoo.zoo.contract import Setup
-from sleepzoo.zoo.departures import departures_of
 from sleepzoo.zoo.registry import Entry, find_entry, find_weights, installed
 
 
@@ -41,6 +40,8 @@ def as_declared(model: PathLike, stored: Config) -> Config:
     if entry is None:
         return stored
     if isinstance(entry.weights, Setup):
+        from sleepzoo.zoo.departures import departures_of
+
         if (departures := departures_of(stored.about)).major:
             warn(str(departures))
         return stored
