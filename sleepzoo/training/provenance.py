@@ -20,8 +20,9 @@ from sleepzoo.training.splits import Split, subjects_of
 from sleepzoo.training.windows import window_counts
 from sleepzoo.zoo.cards import describe
 from sleepzoo.zoo.config import About, Result
+from sleepzoo.zoo.departures import DROPPED_EPOCHS, POOLED_TARGET, SHARED_BATCH
 from sleepzoo.zoo.licences import UNKNOWN, pass_on_licence
-from sleepzoo.zoo.recipe import DROPPED_AND_MENDED, POOLED_TARGET, SHARED_BATCH, override, settings_of
+from sleepzoo.zoo.recipe import override, settings_of
 
 # A run may change these and still be the paper's: the papers do not fix them.
 FREE_SETTINGS = ("seed", "precision", "validation_limit")
@@ -203,7 +204,7 @@ def _unlike_setup(plan: Plan, record: dict[str, Any]) -> str:
 
 def _departures(plan: Plan, credits: Credits, fitted: Fitted) -> list[str]:
     """List where the trainer, and not the architecture, differs from the papers."""
-    departures = [DROPPED_AND_MENDED, fitted.schedule.departure] if plan.architecture.paper else []
+    departures = [DROPPED_EPOCHS, fitted.schedule.departure] if plan.architecture.paper else []
     normalises = any(isinstance(each, nn.modules.batchnorm._BatchNorm) for each in fitted.model.network.modules())
     if fitted.processes > 1 and normalises:
         departures.append(SHARED_BATCH)

@@ -3,17 +3,19 @@
 import json
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
 
 from sleepzoo.zoo.bundle import open_bundle
 from sleepzoo.zoo.config import IMPORTED_LIMITS, About, Config, Inputs
 from sleepzoo.zoo.contract import Architecture, Converted, Embedded, Setup
-from sleepzoo.zoo.departures import Departures, departures_of
 from sleepzoo.zoo.licences import Terms, meaning, terms_of
-from sleepzoo.zoo.recipe import DROPPED_AND_MENDED
 from sleepzoo.zoo.registry import Entry
+
+# Staging imports this module, and has no use for that one.
+if TYPE_CHECKING:
+    from sleepzoo.zoo.departures import Departures
 
 # The Hub rejects a licence id that it does not know; any other becomes "other".
 HUB_LICENCES = (
@@ -60,6 +62,8 @@ def about_entry(entry: Entry) -> About:
                 caution=weights.caution,
             )
         case Setup():
+            from sleepzoo.zoo.departures import DROPPED_EPOCHS
+
             about = describe(
                 entry.architecture,
                 entry.name,
@@ -67,7 +71,7 @@ def about_entry(entry: Entry) -> About:
                 training_data=f"None yet. The set-up is for the dataset {weights.dataset}.",
                 training=dict(weights.recipe),
             )
-            return replace(about, departures=[*about.departures, DROPPED_AND_MENDED])
+            return replace(about, departures=[*about.departures, DROPPED_EPOCHS])
 
 
 def inputs_of(entry: Entry) -> Inputs:
@@ -100,6 +104,8 @@ def entry_card(entry: Entry) -> str:
 
 
 def bundle_card(config: Config, address: str = LOCAL_ADDRESS) -> str:
+    from sleepzoo.zoo.departures import departures_of
+
     windows = f"windows of {config.window} epochs, {config.stride} apart"
     preface = (
         f"{config.parameters:,} trainable parameters. It reads "
@@ -113,7 +119,7 @@ def bundle_card(config: Config, address: str = LOCAL_ADDRESS) -> str:
     return _card(config.about, config.architecture, preface, _inputs(config.inputs, config.about), address)
 
 
-def departures_notice(departures: Departures) -> str:
+def departures_notice(departures: "Departures") -> str:
     return _bullets([*departures.major, *departures.minor], f"**{departures.headline}**")
 
 

@@ -1,4 +1,4 @@
-"""How weights with the name of a paper's set-up differ from that set-up's recipe and cohort."""
+"""How the trainer differs from the papers, and how a run differs from the set-up that it is named for."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,20 @@ from sleepzoo.zoo.registry import find_entry
 
 # A run with less than this share of the steps or of the subjects is a trial.
 TRIAL_SHARE = 0.5
+
+# Where the trainer departs from the papers, for every architecture. Cards list those that apply.
+DROPPED_EPOCHS = (
+    "An epoch that is mostly flat, clipped, missing, noise or marked as bad is dropped from the loss and from the "
+    "figures. In other epochs, lost seconds are filled with copies of valid ones. The papers use the signal as it is."
+)
+SHARED_BATCH = (
+    "Over several processes, batch normalisation outside an LSTM takes its statistics from each process's share of "
+    "the batch."
+)
+POOLED_TARGET = (
+    "In personalization, the starting model's share of the target is its probabilities pooled over the windows that "
+    "cover an epoch, with no dropout. The paper takes its output for the one training window."
+)
 
 
 @dataclass(frozen=True)

@@ -16,20 +16,6 @@ Amount = Annotated[float, Meta(ge=0, le=1e9)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 OptimizerName = Literal["adam", "adamw", "amsgrad", "adadelta", "rmsprop", "sgd"]
 
-# Where the trainer departs from the papers, for every architecture. Cards list those that apply.
-DROPPED_AND_MENDED = (
-    "An epoch that is mostly flat, clipped, missing, noise or marked as bad is dropped from the loss and from the "
-    "figures. In other epochs, lost seconds are filled with copies of valid ones. The papers use the signal as it is."
-)
-SHARED_BATCH = (
-    "Over several processes, batch normalisation outside an LSTM takes its statistics from each process's share of "
-    "the batch."
-)
-POOLED_TARGET = (
-    "In personalization, the starting model's share of the target is its probabilities pooled over the windows that "
-    "cover an epoch, with no dropout. The paper takes its output for the one training window."
-)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:

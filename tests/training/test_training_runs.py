@@ -21,7 +21,7 @@ from sleepzoo.nn import restore, save
 from sleepzoo.training.plan import make_plan
 from sleepzoo.training.provenance import Credits
 from sleepzoo.training.runs import Run
-from sleepzoo.zoo import recipe
+from sleepzoo.zoo import departures
 from support import ROOT, cli, cycling_stages, eeg, write_night, write_scoring
 from support.training import AWAKE, LIGHTS_OFF, SHORT_NIGHTS, log_of, no_curves, weights, write_sleep_edf  # noqa: F401
 
@@ -208,7 +208,7 @@ def test_personalizing_finds_sleep_edfs_lights_off(tiny, tmp_path):
     with pytest.warns(SleepzooWarning, match="may do worse on EEG Fpz-Cz"):
         facts = sleepzoo.info(sleepzoo.personalize(tiny, *night, "me", trim="in-bed", steps=1))
     assert f" {AWAKE - LIGHTS_OFF} scored epochs" in facts["training_data"]
-    assert recipe.POOLED_TARGET in facts["departures"]
+    assert departures.POOLED_TARGET in facts["departures"]
 
 
 def test_personalizing_says_how_much_of_a_reviewed_night_is_still_model_labelled(tiny, tmp_path):
@@ -228,7 +228,9 @@ def test_personalizing_says_how_much_of_a_reviewed_night_is_still_model_labelled
 def test_the_docs_list_the_trainers_departures():
     page = " ".join((ROOT / "docs" / "training.md").read_text("utf-8").split())
     assert [
-        each for each in (recipe.DROPPED_AND_MENDED, recipe.SHARED_BATCH, recipe.POOLED_TARGET) if each not in page
+        each
+        for each in (departures.DROPPED_EPOCHS, departures.SHARED_BATCH, departures.POOLED_TARGET)
+        if each not in page
     ] == []
 
 
