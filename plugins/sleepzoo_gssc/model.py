@@ -110,7 +110,7 @@ def _first_rows(encoder: nn.Module, samples: Tensor, count: Tensor) -> Tensor:
     rows, epochs = count.item(), samples.shape[0]
     torch._check(rows >= 1)
     torch._check(rows <= epochs)
-    return encoder(samples[:rows])[torch.arange(epochs).minimum(count - 1)]  # type: ignore[misc]
+    return encoder(samples[:rows])[torch.arange(epochs).minimum(count - 1)]
 
 
 def _is_present(rows: Tensor) -> Tensor:

@@ -183,7 +183,8 @@ class _Rewriter:
             return None
         rows = self.build.reshape(node.input[0], [-1, *shape[-2:]])
         length = node.input[1] if any(node.input[1:]) else shape[-2]
-        return self._as_output(self.build.op("DFT", rows, length, **attributes | {"axis": 1}), node)
+        attributes["axis"] = 1
+        return self._as_output(self.build.op("DFT", rows, length, **attributes), node)
 
     def _gather(self, node: onnx.NodeProto) -> str | None:
         index = self._constant(node, 1)

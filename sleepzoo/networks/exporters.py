@@ -140,8 +140,10 @@ def with_torch_export(job: Job) -> onnx.ModelProto:
 
 def _adaptive_max_pool(features: Any, output_size: list[int]) -> tuple[Any, Any]:
     """Pool to any size, for which torch has no ONNX form. Each output gathers its own stretch of the input."""
-    from onnxscript import opset18 as op
+    import onnxscript
 
+    # Its operators also take Python lists, which their annotations do not say.
+    op: Any = onnxscript.opset18
     for axis, (length, size) in enumerate(zip(features.shape[-2:], output_size, strict=True), -2):
         ends = [(place * length // size, math.ceil((place + 1) * length / size)) for place in range(size)]
         longest = max(stop - start for start, stop in ends)

@@ -100,7 +100,7 @@ def noting_fixed_sizes() -> Iterator[list[Line | None]]:
 
         return noted
 
-    replacements = {name: noting(getattr(torch.SymInt, name)) for name in ("__int__", "__index__")}
+    replacements: dict[str, Any] = {name: noting(getattr(torch.SymInt, name)) for name in ("__int__", "__index__")}
     with mock.patch.multiple(torch.SymInt, **replacements):
         yield lines
 

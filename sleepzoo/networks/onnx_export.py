@@ -39,14 +39,14 @@ def export_steps(
     The `open_weights` are not stored in the graphs, but become their inputs.
     """
     name, weights = "The module" if config.is_imported else config.architecture, dict(open_weights or {})
-    in_torch = Pipeline(config, *(step.run if isinstance(step, Step) else _runner(step, {}) for step in steps))
+    in_torch = _pipeline(config, steps, {})
     trials = [_Trial(in_torch, signal) for signal in _signals(config, recording)]
     examples = _examples(in_torch)
     jobs = [_job(step, examples, config, frozenset(weights)) if isinstance(step, Step) else step for step in steps]
 
     def difference(graphs: Sequence[onnx.ModelProto]) -> str:
         try:
-            pipeline = Pipeline(config, *(_runner(graph, weights) for graph in graphs))
+            pipeline = _pipeline(config, graphs, weights)
             return next(filter(None, (trial.difference(pipeline) for trial in trials)), "")
         except (SleepzooError, ValueError, IndexError) as error:
             return f"its export does not run on other sizes of input ({str(error)[:300]})."
@@ -69,6 +69,11 @@ def export_steps(
         advice = "An export records one run, so the network may not be random, keep state, or branch on the batch size."
         raise SleepzooError(f"{name} does not export to ONNX: {problem} {advice}")
     return [graph.SerializeToString() for graph in graphs]
+
+
+def _pipeline(config: Config, steps: Sequence[Step | onnx.ModelProto], weights: Mapping[str, np.ndarray]) -> Pipeline:
+    front, encoder, context = (step.run if isinstance(step, Step) else _runner(step, weights) for step in steps)
+    return Pipeline(config, front, encoder, context)
 
 
 def _runner(graph: onnx.ModelProto, weights: Mapping[str, np.ndarray]) -> Graph:
@@ -109,7 +114,7 @@ def _signals(config: Config, recording: np.ndarray | None) -> list[np.ndarray]:
         varied_signal(channels, max(VARIED_EPOCHS, config.window + 2), inputs.rate),
     ]
     if inputs.optional_channels and channels > 1:
-        signals += [reference * np.float32(np.arange(channels) != absent)[:, None] for absent in range(channels)]
+        signals += [reference * (np.arange(channels) != absent)[:, None] for absent in range(channels)]
     if recording is not None:
         count = min(recording.shape[1] // size, MAX_RECORDING_EPOCHS)
         epochs = np.asarray(recording[:, : count * size], np.float32).reshape(len(recording), count, size)
