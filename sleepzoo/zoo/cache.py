@@ -1,6 +1,5 @@
 """Where pulled models are kept."""
 
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,6 +29,8 @@ def status_of(entry: Entry) -> str:
 @contextmanager
 def locked(target: Path) -> Iterator[None]:
     """Sole right to make `target`. The lock dies with its process, whose drafts are then swept away."""
+    import shutil
+
     from filelock import FileLock
 
     try:
