@@ -22,12 +22,21 @@ from torch import Tensor, nn
 from sleepzoo.domain.errors import SleepzooError, require_extra
 from sleepzoo.exporting.graphs import OPSET
 from sleepzoo.exporting.importing.opset import in_bundle_opset, without_functions
-from sleepzoo.networks.inspection import FIXED_SIZE, Fault, Inspection, Line, line_that_raised, noting_fixed_sizes
+from sleepzoo.networks.inspection import (
+    BRANCH,
+    FIXED_SIZE,
+    Fault,
+    Inspection,
+    Line,
+    line_that_raised,
+    noting_fixed_sizes,
+)
 
 # The oldest operator set that torch.export writes.
 EXPORT_OPSET = 18
 TORCH_LAYERS = Path(nn.__file__).parent
 OTHERWISE = "Compute it another way."
+USE_THE_SOURCE = "Use the module that it was made from, or write an ONNX file and use `sleepzoo import`."
 SUBSTITUTES = {
     "median": 'Write torch.quantile(x, 0.5, dim, interpolation="lower").',
     "amax": "Give its `dim`, or write x.max().",
@@ -102,8 +111,8 @@ def _is_harmless(warning: warnings.WarningMessage, inspection: Inspection) -> bo
         # torch's own layers check their inputs' shapes.
         or Path(warning.filename).is_relative_to(TORCH_LAYERS)
         or Line(warning.filename, warning.lineno) in inspection.constant_reads
-        # This can only be int() of a size. The comparison at other sizes fails if that size is not fixed.
-        or "to a Python integer" in str(warning.message)
+        # This can only be int() of a size. The comparison at other sizes fails if that size follows the batch.
+        or ("to a Python integer" in str(warning.message) and not inspection.selects)
     )
 
 
@@ -111,6 +120,8 @@ def with_torch_export(job: Job) -> onnx.ModelProto:
     require_extra("train", "Exporting this network", "onnxscript")
     import onnxscript.optimizer
 
+    if any(isinstance(layer, torch.jit.ScriptModule) for layer in job.module.modules()):
+        raise ExportError(Fault("it is TorchScript, which torch.export does not take", USE_THE_SOURCE))
     dynamic = tuple(dict.fromkeys(job.free_axes[name], torch.export.Dim.DYNAMIC) for name in job.inputs)
     try:
         with _exporting(), noting_fixed_sizes() as fixing_lines:
@@ -166,8 +177,13 @@ def _explained(error: BaseException, inspection: Inspection, fixing_lines: list[
         return ExportError(Fault(cause, SUBSTITUTES.get(name, OTHERWISE)), inspection.first_calls.get(name))
     if line in inspection.signal_reads:
         return ExportError(inspection.signal_reads[line], line)
+    if "data-dependent" in text:
+        return ExportError(BRANCH, line)
     if "specialized" in text or "static shape" in text:
         return ExportError(FIXED_SIZE, next(filter(None, fixing_lines), None))
+    if inspection.signal_reads:
+        line, fault = next(iter(inspection.signal_reads.items()))
+        return ExportError(fault, line)
     opening = text.strip().partition("\n")[0][:300]
     return ExportError(Fault(f"torch.export fails with {type(error).__name__} ({opening})", OTHERWISE), line)
 

@@ -7,10 +7,10 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import FrameType
 from typing import Any, NamedTuple
 from unittest import mock
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -26,10 +26,11 @@ class Fault(NamedTuple):
 BRANCH = Fault(
     "it branches on the signal's values",
     "An ONNX file would always take the same path. Compute both results and choose with "
-    "torch.where(condition, a, b), or use clamp.",
+    "torch.where(condition, a, b), or use clamp. If it only checks the input, remove it.",
 )
 NUMBER = Fault("it turns a tensor into a Python number", "Keep it a tensor: remove item(), float(), int() or tolist().")
 NUMPY = Fault("it leaves torch for NumPy", "Use torch's own functions, such as torch.fft.rfft for numpy.fft.rfft.")
+DATA = Fault("it uses a tensor's `data`, which hides the tensor from the exporter", "Write x.detach() for x.data.")
 FIXED_SIZE = Fault(
     "it fixes a size that must stay free, such as that of the batch",
     "Write x.shape[0] in place of len(x), or use x.flatten(1), and do not loop over the batch.",
@@ -39,10 +40,13 @@ VALUE_READS = {
     **dict.fromkeys(("__bool__", "__contains__", "is_nonzero", "equal", "allclose"), BRANCH),
     **dict.fromkeys(("item", "tolist", "__int__", "__float__", "__index__"), NUMBER),
     **dict.fromkeys(("numpy", "__array__"), NUMPY),
+    "data": DATA,
 }
+# The functions whose result has a size that depends on the values. Indexing with a mask is another.
+SELECTIONS = {"nonzero", "argwhere", "masked_select", "unique", "unique_consecutive", "bincount"}
 
-# Code in these folders is not the author's.
-LIBRARIES = (Path(torch.__file__).parent, Path(np.__file__).parent, Path(__file__).parents[1])
+# Code in these packages is not the author's.
+LIBRARIES = {"torch", "numpy", "onnxscript", "onnx_ir", "sleepzoo"}
 STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 
 
@@ -68,10 +72,13 @@ class Inspection(TorchFunctionMode):
         self.first_calls: dict[str, Line | None] = {}
         self.signal_reads: dict[Line | None, Fault] = {}
         self.constant_reads: set[Line | None] = set()
+        # Whether the size of some tensor depends on the signal's values.
+        self.selects = False
 
     def __torch_function__(self, function: Callable[..., Any], _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, result = getattr(function, "__name__", ""), function(*args, **kwargs or {})
+        name, result = _name_of(function), function(*args, **kwargs or {})
         is_constant = all(_address(each) in self._constants for each in _tensors((args, kwargs)))
+        self.selects |= not is_constant and _is_selection(name, args)
         # An assignment to part of a tensor returns nothing, and changes its first argument.
         for tensor in _tensors(args[0] if name == "__setitem__" else result):
             if is_constant:
@@ -105,20 +112,31 @@ def noting_fixed_sizes() -> Iterator[list[Line | None]]:
         yield lines
 
 
-def authors_line(frames: Iterable[tuple[Any, int]]) -> Line | None:
-    """Find the first frame that is not in torch, NumPy, sleepzoo or Python's own library."""
-    lines = (Line(frame.f_code.co_filename, number) for frame, number in frames)
-    return next((line for line in lines if not _is_library(line.file)), None)
+def authors_line(frames: Iterable[tuple[FrameType, int]]) -> Line | None:
+    """Find the first frame that is in the author's code."""
+    return next((Line(frame.f_code.co_filename, number) for frame, number in frames if not _is_library(frame)), None)
 
 
 def line_that_raised(error: BaseException) -> Line | None:
     return authors_line(reversed(list(traceback.walk_tb(error.__traceback__))))
 
 
-def _is_library(file: str) -> bool:
+def _is_library(frame: FrameType) -> bool:
+    file, package = frame.f_code.co_filename, frame.f_globals.get("__name__", "").partition(".")[0]
     path = Path(file)
     is_standard = path.is_relative_to(STANDARD_LIBRARY) and "site-packages" not in path.parts
-    return is_standard or file.startswith(("<frozen", "<eval_with_key")) or any(map(path.is_relative_to, LIBRARIES))
+    return is_standard or file.startswith(("<frozen", "<eval_with_key")) or package in LIBRARIES
+
+
+def _name_of(function: Any) -> str:
+    """Give the name of a function, or of the attribute that it reads."""
+    name = getattr(function, "__name__", "")
+    return getattr(function.__self__, "__name__", name) if name == "__get__" else name
+
+
+def _is_selection(name: str, args: Any) -> bool:
+    has_mask = name == "__getitem__" and any(index.dtype == torch.bool for index in _tensors(args[1:]))
+    return name in SELECTIONS or has_mask or (name == "where" and len(args) == 1)
 
 
 def _address(tensor: Tensor) -> int:

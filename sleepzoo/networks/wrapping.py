@@ -24,6 +24,7 @@ from sleepzoo.exporting.importing.signature import (
     show,
 )
 from sleepzoo.networks.base import Network
+from sleepzoo.networks.exporters import USE_THE_SOURCE
 from sleepzoo.networks.onnx_export import export_steps
 from sleepzoo.networks.preprocessing import Options, Preprocessing
 from sleepzoo.networks.torch_model import TorchModel
@@ -190,7 +191,10 @@ class _Adapter(Network):
 def _evaluating(module: nn.Module) -> Iterator[None]:
     """Put a module in evaluation mode, and afterwards give each of its layers its own mode back."""
     modes = [(layer, layer.training) for layer in nn.Module.modules(module)]
-    module.eval()
+    try:
+        module.eval()
+    except NotImplementedError as error:
+        raise SleepzooError(f"A module that torch.export made cannot be wrapped. {USE_THE_SOURCE}") from error
     try:
         yield
     finally:

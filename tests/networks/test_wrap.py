@@ -198,6 +198,34 @@ def test_a_branch_on_the_signal_is_refused_even_if_no_test_signal_takes_it(capfd
     assert not Path("bundle").exists()
 
 
+@pytest.mark.parametrize("select", [torch.nonzero, lambda mask: mask[mask]], ids=["nonzero", "mask"])
+def test_a_branch_on_a_count_of_samples_is_refused_too(select):
+    def muted(x):
+        if int(select(x.abs() > 1e9).shape[0]):
+            return 0 * x
+        return x
+
+    with pytest.raises(SleepzooError, match=line_of(muted, "if int") + ".*torch.where"):
+        saved(Net(muted))
+
+
+def test_a_tensors_data_is_refused_with_the_line():
+    def doubled(x):
+        return 2 * x.data
+
+    with pytest.raises(SleepzooError, match=line_of(doubled, "x.data") + r"Write x\.detach"):
+        saved(Net(doubled))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_compiled_form_that_does_not_export_is_named(monkeypatch):
+    monkeypatch.setattr(exporters, "with_tracer", lambda job: None)
+    linear = nn.Linear(3000, 5)
+    for module in (torch.jit.script(linear), torch.export.export(linear, (torch.zeros(3, 3000),)).module()):
+        with pytest.raises(SleepzooError, match="Use the module that it was made from"):
+            saved(module)
+
+
 def test_leaving_torch_for_scipy_is_refused_with_the_line():
     from scipy.signal import detrend
 
