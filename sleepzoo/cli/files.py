@@ -30,7 +30,7 @@ def convert(hypnogram: str, output: str, coding: str | None, recording: str | No
     scoring = sleepzoo.read_hypnogram(hypnogram, coding=coding, recording=recording)
     sleepzoo.write_hypnogram(scoring, target)
     if lost := left_out(scoring, kind):
-        warn(f"{target} has the stages and any review marks, but cannot hold the {' or the '.join(lost)}. JSON can.")
+        warn(f"{target} cannot hold the {' or the '.join(lost)}. JSON can.")
     click.echo(f"Wrote {target} ({len(scoring):,} epochs)")
 
 

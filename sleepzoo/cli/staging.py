@@ -131,11 +131,12 @@ def _names_nights(source: Path) -> bool:
 
 
 def _show_night(summary: "SleepSummary", files: list[Path]) -> None:
-    import shutil
-
     from sleepzoo.reports.summary import terminal_summary
 
-    width = min(max(shutil.get_terminal_size().columns - 15, 20), 96)
+    # shutil can do this, but it imports three compression libraries.
+    stated = os.environ.get("COLUMNS", "")
+    columns = int(stated) if stated.isdecimal() else os.get_terminal_size().columns if os.isatty(1) else 0
+    width = min(max((columns or 80) - 15, 20), 96)
     block = "█" if (sys.stdout.encoding or "").lower().startswith("utf") else "#"
     click.echo(terminal_summary(summary, width, block))
     for path in sorted(files, key=lambda path: path.suffix == ".html"):

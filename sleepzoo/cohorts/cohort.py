@@ -178,7 +178,13 @@ def run_cohort(data: Data, output: Path, model: Models, job: StagingJob, options
         naming.share_receipts([*entries, *(each.entry for each in earlier)])
         ours = {identity(folder / entry.hypnogram) for entry in known if entry.has_result}
         ours |= {identity(ledger.reviewed_path(folder, entry)) for entry in (*known, *entries)}
-        tasks = [_task(folder, entry, night, order, ours) for entry, night in zip(entries, nights, strict=True)]
+        # Results that lie beside their recordings look like scorings, and would agree perfectly with themselves.
+        scorings = {
+            night.recording: str(path.absolute())
+            for night in study.nights
+            if (path := job.reference or night.hypnogram) and identity(path.absolute()) not in ours
+        }
+        tasks = [_task(folder, entry, night, order, scorings) for entry, night in zip(entries, nights, strict=True)]
         done = {index: outcome for index, task in enumerate(tasks) if (outcome := task.if_done())}
         waiting = [index for index in range(len(tasks)) if index not in done]
         try:
@@ -227,20 +233,17 @@ def _portable_name(choice: PathLike | Model) -> str:
     return str(path.absolute() if (path := local_path(choice)) else choice)
 
 
-def _task(folder: Path, entry: Entry, night: Night, order: Order, ours: set[str]) -> Task:
-    """Put a night's own settings over those for the whole run. `ours` are the folder's own hypnograms."""
+def _task(folder: Path, entry: Entry, night: Night, order: Order, scorings: dict[Path, str]) -> Task:
+    """Put a night's own settings over those for the whole run."""
     job, (off, on) = order.job, lights_of(night)
     own = ReadingOptions(eeg=night.eeg, eog=night.eog, emg=night.emg, unit=night.unit, lights_off=off, lights_on=on)
     options = job.options.overridden_by(own)
     reference = job.reference and job.reference.absolute()
-    scoring = reference or night.hypnogram
-    # Results that lie beside their recordings look like scorings, and would agree perfectly with themselves.
-    if scoring and identity(scoring.absolute()) in ours:
-        scoring = None
     entry.later_parts = [path.name for path in night.later_parts]
     entry.details = Details(
         subject=night.subject,
-        scoring=str(scoring.absolute()) if scoring else None,
+        scoring=scorings.get(night.recording),
+        later_scorings=[scorings.get(path) for path in night.later_parts],
         look_inside=night.look_inside,
         coding=options.coding if reference else night.coding,
         lights=(_as_stored(options.lights_off), _as_stored(options.lights_on)),

@@ -28,7 +28,7 @@ Links = Callable[[Row], str]
 
 def render_index(rows: Sequence[Row], sketches: Sequence[str], links: Links | None = None) -> str:
     """Build the page. With `links`, each night leads to the address that it gives, and nothing leads to a file."""
-    nights = sorted(zip(rows, sketches, strict=True), key=lambda night: need_of_review(*night), reverse=True)
+    nights = sorted(zip(rows, sketches, strict=True), key=lambda night: _need_of_review(*night), reverse=True)
     counts = {
         "failed": sum(bool(row["error"]) for row in rows),
         "with warnings": sum(bool(row["warnings"]) for row in rows),
@@ -52,7 +52,7 @@ def render_index(rows: Sequence[Row], sketches: Sequence[str], links: Links | No
     )
 
 
-def need_of_review(row: Row, sketch: str) -> tuple[bool, bool, bool, float]:
+def _need_of_review(row: Row, sketch: str) -> tuple[bool, bool, bool, float]:
     """Rank a night: failures, doubtful latencies, then the share of doubtful epochs. A finished review comes last."""
     is_finished = bool(row["reviewed"]) and row["to_review_epochs"] == 0
     share = sum(sketch.count(letter) for letter in DOUBTFUL) / max(len(sketch), 1)

@@ -36,6 +36,8 @@ class Details(msgspec.Struct, frozen=True):
     # With no file that scores it, the recording's own annotations may.
     look_inside: bool = False
     coding: str | None = None
+    # Those of the files that were joined to the recording.
+    later_scorings: list[str | None] = []
     # As they were given, and by whom. Records from before 0.3 do not say by whom.
     lights: tuple[str | float | None, str | float | None] = (None, None)
     lights_sources: tuple[str, str] = ("flag or manifest", "flag or manifest")
@@ -167,6 +169,11 @@ def as_entry(record: dict[str, Any]) -> Entry | None:
         return None
     path = Path(entry.hypnogram)
     return entry if path.name and not path.anchor and ".." not in path.parts else None
+
+
+def readable_entries(folder: Path) -> list[Entry]:
+    """Read the entries that need no migration, and so no lock."""
+    return list(filter(None, map(as_entry, read_records(folder).values())))
 
 
 def read_entry(folder: Path, hypnogram: str) -> Entry | None:

@@ -6,13 +6,13 @@ from datetime import datetime
 from pathlib import Path
 
 from sleepzoo.cohorts.ledger import Entry, report_path, reviewed_path, signature_of, states_of
-from sleepzoo.cohorts.staging_job import open_joined
 from sleepzoo.domain.errors import SleepzooError, collecting_warnings, warn
 from sleepzoo.domain.hypnogram import Hypnogram, model_labelled
 from sleepzoo.domain.lights import Lights, place_lights
 from sleepzoo.domain.recording import Recording
 from sleepzoo.io.hypnograms.reading import read_hypnogram
 from sleepzoo.io.outputs import digest_of
+from sleepzoo.io.recordings import open_joined
 
 
 class NightFiles:

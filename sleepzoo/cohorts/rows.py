@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from operator import add
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +12,21 @@ from sleepzoo.cohorts.ledger import Entry, Row
 from sleepzoo.datasets.finding import with_own_stages
 from sleepzoo.datasets.nights import Night, read_stages
 from sleepzoo.domain import metrics
+from sleepzoo.domain.clock import seconds_between
 from sleepzoo.domain.errors import SleepzooError, warn
-from sleepzoo.domain.hypnogram import SAME_EPOCH_SECONDS, Hypnogram, doubtful, mean_confidence, model_labelled
-from sleepzoo.domain.recording import Recording
+from sleepzoo.domain.hypnogram import (
+    SAME_EPOCH_SECONDS,
+    Hypnogram,
+    doubtful,
+    labels_of,
+    mean_confidence,
+    model_labelled,
+)
+from sleepzoo.domain.lights import lights_in
+from sleepzoo.domain.recording import Recording, StatedLights
 from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
 from sleepzoo.domain.statistics import SleepSummary, statistics_of
+from sleepzoo.io.hypnograms.marks import provenance_of
 from sleepzoo.io.text import table_bytes, write_rows
 
 STATISTICS = tuple(statistics_of(np.zeros(0, int)))
@@ -65,22 +77,40 @@ def sketch_of(hypnogram: Hypnogram) -> str:
 
 def scoring_for(entry: Entry, recording: Recording, hypnogram: Hypnogram) -> Hypnogram | None:
     """Read the night's own scoring onto the hypnogram's epochs. If it cannot be read, only the agreement is lost."""
-    details = entry.details
-    if not (details.scoring or details.look_inside):
-        return None
-    path = Path(details.scoring) if details.scoring else None
-    night = Night(Path(entry.recording), path, details.subject, details.coding, look_inside=path is None)
+    details, nights = entry.details, []
+    for path, name in zip(entry.recordings, [details.scoring, *details.later_scorings], strict=False):
+        look_inside = not name and details.look_inside
+        night = Night(path, Path(name) if name else None, details.subject, details.coding, look_inside=look_inside)
+        nights.append(with_own_stages(night))
     try:
-        night = with_own_stages(night)
-        if night.hypnogram is None:
+        if {night.hypnogram for night in nights[1:]} - {None, nights[0].hypnogram}:
+            scoring = _joined_scoring(nights, recording, hypnogram)
+        elif nights[0].hypnogram:
+            scoring = on_epochs_of(hypnogram, read_stages(nights[0], recording))
+        else:
             return None
-        scoring = read_stages(night, recording)
     except SleepzooError as error:
         warn(f"There is no agreement with the scoring: {error}")
         return None
     if model_labelled(scoring).any():
         warn("The scoring is model-labelled, wholly or in part, so agreement with it is no measure of accuracy.")
-    return on_epochs_of(hypnogram, scoring)
+    return scoring
+
+
+def _joined_scoring(parts: Sequence[Night], whole: Recording, hypnogram: Hypnogram) -> Hypnogram:
+    """Make one scoring of a night whose files each have their own."""
+    codes, lights, provenance = np.full(len(hypnogram), UNSCORED), [], {}
+    for night in (night for night in parts if night.hypnogram):
+        part = night.open()
+        lead = seconds_between(whole.start, part.start) if whole.start and part.start else 0.0
+        own = read_stages(night, part)
+        placed = on_epochs_of(hypnogram, replace(own, onset=own.onset + lead))
+        codes = np.where(placed.codes == UNSCORED, codes, placed.codes)
+        lights.append(lights_in(own.provenance).moved(partial(add, lead)))
+        provenance |= placed.provenance
+    offs, ons = ([at for at in times if at is not None] for times in zip(*lights, strict=True))
+    provenance["lights"] = list(StatedLights.among(offs, ons))
+    return Hypnogram(labels_of(codes), onset=hypnogram.onset, start=hypnogram.start, provenance=provenance)
 
 
 def on_epochs_of(hypnogram: Hypnogram, scoring: Hypnogram) -> Hypnogram:
@@ -96,7 +126,9 @@ def on_epochs_of(hypnogram: Hypnogram, scoring: Hypnogram) -> Hypnogram:
     source = np.arange(len(hypnogram)) - round(lead / EPOCH_SECONDS)
     source[(source < 0) | (source >= len(scoring))] = UNSCORED
     stages = np.array([*scoring.stages, "?"])[source].tolist()
-    return Hypnogram(stages, onset=hypnogram.onset, start=hypnogram.start, provenance=scoring.provenance)
+    # The probabilities are left out, so the provenance must show that a model gave the stages.
+    provenance = provenance_of(["unnamed"] if model_labelled(scoring).any() else []) | scoring.provenance
+    return Hypnogram(stages, onset=hypnogram.onset, start=hypnogram.start, provenance=provenance)
 
 
 def as_csv(rows: Sequence[Row], columns: Sequence[str]) -> bytes:

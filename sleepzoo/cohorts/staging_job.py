@@ -7,13 +7,12 @@ from pathlib import Path
 from sleepzoo.domain.clock import parse_moment
 from sleepzoo.domain.errors import SleepzooError, collecting_warnings, hint, warn
 from sleepzoo.domain.hypnogram import Hypnogram
-from sleepzoo.domain.lights import Lights, choose_lights, place_lights, stated_lights
-from sleepzoo.domain.recording import Recording
+from sleepzoo.domain.lights import Lights, choose_lights, place_lights, stated_lights, stating
 from sleepzoo.domain.statistics import SleepSummary
 from sleepzoo.io.atomic import protect
 from sleepzoo.io.hypnograms.writing import check_target, write_hypnogram
 from sleepzoo.io.outputs import digest_of
-from sleepzoo.io.recordings import companions, open_recording
+from sleepzoo.io.recordings import companions, open_joined
 from sleepzoo.runtime.advice import lights_hint
 from sleepzoo.runtime.model import Model, load_one
 from sleepzoo.runtime.staging import explain_recording, stage_recording
@@ -90,17 +89,10 @@ class StagingJob:
         return Staged(loader, hypnogram, reference)
 
 
-def open_joined(paths: Sequence[Path]) -> Recording:
-    if len(paths) == 1:
-        return open_recording(paths[0])
-    from sleepzoo.io.recordings.pieces import join_recordings
-
-    return join_recordings([open_recording(path) for path in paths])
-
-
 def summarise(hypnogram: Hypnogram, given: Lights, *stated: Lights) -> SleepSummary:
     """Choose the lights, and warn of whatever could make the statistics mislead."""
-    summary = SleepSummary(hypnogram, choose_lights(hypnogram, given, *stated))
+    lights = choose_lights(hypnogram, given, *stated)
+    summary = SleepSummary(stating(hypnogram, lights), lights)
     if not summary.lights and (advice := lights_hint(hypnogram)):
         hint(advice)
     summary.warn()
@@ -108,10 +100,9 @@ def summarise(hypnogram: Hypnogram, given: Lights, *stated: Lights) -> SleepSumm
 
 
 def write_stages(summary: SleepSummary, target: Path) -> Path:
-    off, on = summary.lights
     # A JSON file holds the statistics, so writing it would repeat the summary's warnings.
     with collecting_warnings() as messages:
-        write_hypnogram(summary.hypnogram, target, lights_off=off, lights_on=on)
+        write_hypnogram(summary.hypnogram, target)
     for message in messages:
         if message not in summary.warnings:
             warn(message)

@@ -11,11 +11,12 @@ from typing import Any
 from sleepzoo.cohorts import ledger, messages, rows
 from sleepzoo.cohorts.ledger import LEDGER, REVIEWED, Entry, Row
 from sleepzoo.cohorts.staging_job import summarise
+from sleepzoo.cohorts.table import stored_outcomes
 from sleepzoo.datasets.pairing import SUFFIXES, holds_own_stages
 from sleepzoo.domain.clock import Moment, parse_moment
 from sleepzoo.domain.errors import SleepzooError, collecting_warnings, log, quiet, warn
 from sleepzoo.domain.hypnogram import Hypnogram
-from sleepzoo.domain.lights import Lights, place_lights, stated_lights
+from sleepzoo.domain.lights import place_lights, stated_lights
 from sleepzoo.io.atomic import PathLike, protect
 from sleepzoo.io.hypnograms.names import CodingNeeded, UnreadableStage
 from sleepzoo.io.hypnograms.reading import read_hypnogram
@@ -131,15 +132,15 @@ def _measure(source: Path | Hypnogram, options: ReadingOptions) -> Row:
     if isinstance(source, Path) and not is_review and (corrections := source.with_suffix(REVIEWED)).exists():
         warn(f"This row does not have the corrections in {corrections.name}.")
     try:
-        # A cohort's ledger knows the start and the lights, for which a CSV file has no place.
-        study = Lights()
+        # A cohort's ledger knows the start, and the lights that apply now.
+        stated = stated_lights(hypnogram)
         if isinstance(source, Path) and (entry := _entry_of(source)):
             if start := entry.row.get("start"):
                 hypnogram = replace(hypnogram, start=datetime.fromisoformat(start))
             details = entry.details
-            study = place_lights(hypnogram, *details.lights, details.lights_sources).over(entry.stated_lights)
+            stated = place_lights(hypnogram, *details.lights, details.lights_sources).over(entry.stated_lights)
         given = place_lights(hypnogram, options.lights_off, options.lights_on)
-        row = rows.sleep_columns(summarise(hypnogram, given, study, stated_lights(hypnogram)))
+        row = rows.sleep_columns(summarise(hypnogram, given, stated))
     except SleepzooError as error:
         raise _HasStages(str(error)) from error
     return row | {"reviewed": is_review or row["checked_epochs"] > 0}
@@ -174,9 +175,12 @@ def _candidates(sources: Sequence[Source]) -> Iterator[_Candidate]:
 def _search(folder: Path) -> Iterator[Path]:
     """List the files that may be hypnograms, without those that are known to be something else."""
     files = visible_files(folder)
-    present = set(files)
+    # A study keeps a night's results in other formats, and those of its parts from before they were joined.
+    entries = ledger.readable_entries(folder)
+    counted = {outcome.entry.hypnogram for outcome in stored_outcomes(folder, entries)}
+    present = set(files) - {folder / entry.hypnogram for entry in entries if entry.hypnogram not in counted}
     signals = {each for recording in recordings_among(files) for each in companions(recording)}
-    for path in files:
+    for path in sorted(present):
         is_replaced = not path.name.endswith(REVIEWED) and path.with_suffix(REVIEWED) in present
         is_sidecar = path.name.endswith(("_events.json", "_eeg.json", "dataset_description.json"))
         if not path.name.lower().endswith(SUFFIXES) or is_replaced or is_sidecar or _is_table_of_statistics(path):

@@ -201,9 +201,10 @@ class Task:
     def _inputs(self) -> dict[str, str]:
         """Hash each thing that the row and the report depend on."""
         entry, details = self.entry, self.entry.details
+        scorings = [Path(path) for path in (details.scoring, *details.later_scorings) if path]
         facts = {
             "lights": details.lights,
-            "scoring": [details.scoring, details.coding, details.scoring and states_of(Path(details.scoring))],
+            "scoring": [*map(str, scorings), details.coding, states_of(*scorings)],
             "place": entry.recording,
             "details": msgspec.to_builtins(details),
             # A recording that is out of reach for now, as on an unplugged disk, does not outdate anything.
@@ -310,7 +311,10 @@ class Task:
             self.entry.report_is_old = True
 
     def _measures(self, summary: SleepSummary, scoring: Hypnogram | None) -> Row:
-        source = self.entry.details.scoring or self.entry.recording
+        details = self.entry.details
+        source = (
+            "; ".join(dict.fromkeys(filter(None, [details.scoring, *details.later_scorings]))) or self.entry.recording
+        )
         return rows.measures(summary, scoring) | {"scoring": None if scoring is None else source}
 
     def _record(self, row: Row) -> None:

@@ -17,8 +17,8 @@ from sleepzoo.domain.lights import lights_for
 from sleepzoo.domain.recording import Recording, Signal, StatedLights
 from sleepzoo.domain.stages import EPOCH_SECONDS, W
 from sleepzoo.io.hypnograms.reading import read_hypnogram, read_scoring
-from sleepzoo.io.recordings import open_recording
-from sleepzoo.io.recordings.pieces import Piece, join_recordings, read_pieces
+from sleepzoo.io.recordings import open_joined
+from sleepzoo.io.recordings.pieces import Piece, read_pieces
 from sleepzoo.signals.loading import Loader
 from sleepzoo.signals.options import ReadingOptions
 
@@ -57,9 +57,7 @@ class Night:
 
     def open(self) -> Recording:
         """Open the recording, with its later parts."""
-        if self.later_parts:
-            return join_recordings([open_recording(path) for path in (self.recording, *self.later_parts)])
-        return open_recording(self.recording)
+        return open_joined([self.recording, *self.later_parts])
 
     @property
     def options(self) -> ReadingOptions:

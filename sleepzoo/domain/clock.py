@@ -157,6 +157,15 @@ def seconds_between(recording_start: datetime, later: datetime) -> float:
     return gap if _dates_agree(recording_start, later) else (gap + HOUR) % DAY - HOUR
 
 
+def daylight_saving_shift(start: datetime, seconds: float) -> float:
+    """Return by how many seconds this computer's clock is put back within `seconds` of `start`, as the clock counts."""
+    # Windows knows no time zone before 1970.
+    with suppress(OSError, OverflowError, ValueError):
+        start = start.replace(tzinfo=None)
+        return round((start + timedelta(seconds=seconds)).timestamp() - start.timestamp() - seconds)
+    return 0
+
+
 def is_dated(moment: datetime) -> bool:
     return moment.date() != UNKNOWN_DATE.date()
 

@@ -1,16 +1,18 @@
 """Lights-off and lights-on: where they lie in a recording, where they came from, and which source wins."""
 
 import math
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, time
+from typing import Any
 
 import numpy as np
 
-from sleepzoo.domain.clock import Moment, parse_moment, seconds_from
+from sleepzoo.domain.clock import Moment, daylight_saving_shift, parse_moment, seconds_from
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.hypnogram import Hypnogram, timeline_of
-from sleepzoo.domain.recording import Recording
+from sleepzoo.domain.recording import Recording, StatedLights
 from sleepzoo.domain.stages import EPOCH_SECONDS, UNSCORED
 
 # The sources of lights. Where two give the same light, the earlier one wins.
@@ -86,7 +88,7 @@ def choose_lights(hypnogram: Hypnogram, given: Lights, *stated: Lights) -> Light
 
     Stated lights that leave no time in bed are skipped with a warning. Given ones raise an error when they are used.
     """
-    chosen = _from_provenance(hypnogram, "reviewed_lights", REVIEW).over(given)
+    chosen = Lights.from_source(REVIEW, *lights_in(hypnogram.provenance, "reviewed_lights")).over(given)
     for lights in stated:
         if (combined := chosen.over(lights)) != chosen:
             try:
@@ -103,19 +105,28 @@ def stated_lights(scoring: Hypnogram | None, recording: Recording | None = None)
     recorded = Lights.from_source(RECORDING, *recording.lights) if recording else Lights()
     if scoring is None:
         return recorded
-    # A model's hypnogram names the source of the lights that it was staged with.
-    source = scoring.provenance.get("lights_source")
-    scored = _from_provenance(scoring, "lights", source if source in SOURCES else SCORING)
+    # A hypnogram that sleepzoo wrote names the source of its lights, as `Lights.source` does.
+    named = re.findall("|".join((*SOURCES, "none")), str(scoring.provenance.get("lights_source", ""))) or [SCORING]
+    off, on = lights_in(scoring.provenance)
+    scored = Lights(off, on, "" if off is None else named[0], "" if on is None else named[-1])
     return recorded if tuple(scored) == tuple(recorded) else scored.over(recorded)
 
 
-def _from_provenance(hypnogram: Hypnogram, key: str, source: str) -> Lights:
+def stating(hypnogram: Hypnogram, lights: Lights) -> Hypnogram:
+    """Put lights in a hypnogram's provenance, so that its file keeps them."""
+    stated = {"lights": list(lights), "lights_source": lights.source}
+    return replace(hypnogram, provenance=hypnogram.provenance | stated) if lights else hypnogram
+
+
+def lights_in(provenance: dict[str, Any], key: str = "lights") -> StatedLights:
+    """Return the lights that a file stated, or with the key "reviewed_lights" those that a person set."""
     # A JSON file may hold anything as its provenance.
-    pair = hypnogram.provenance.get(key)
-    if not isinstance(pair, list | tuple) or len(pair) != 2:
-        return Lights()
-    off, on = (float(each) if isinstance(each, int | float) and math.isfinite(each) else None for each in pair)
-    return Lights.from_source(source, off, on)
+    match provenance.get(key):
+        case [_, _] as pair:
+            return StatedLights(
+                *(float(at) if isinstance(at, int | float) and math.isfinite(at) else None for at in pair)
+            )
+    return StatedLights()
 
 
 def place_lights(hypnogram: Hypnogram, off: Moment, on: Moment, sources: tuple[str, str] = (FLAG, FLAG)) -> Lights:
@@ -132,14 +143,30 @@ def place_lights(hypnogram: Hypnogram, off: Moment, on: Moment, sources: tuple[s
         return None
 
     off, on = usable("lights-off", off), usable("lights-on", on)
-    first, last = lights_in_seconds(off, on, hypnogram.start, timeline_of(hypnogram).end)
+    first, last = lights_in_seconds(hypnogram, off, on)
     return Lights(first, last, "" if first is None else sources[0], "" if last is None else sources[1])
 
 
-def lights_in_seconds(
-    off: Moment, on: Moment, start: datetime | None, seconds: float
-) -> tuple[float | None, float | None]:
-    """Place lights on a recording that lasts `seconds`. In a recording of several days, clock times mean the first."""
-    first = None if off is None else seconds_from(start, parse_moment(off, "Lights-off"), seconds)
-    last = None if on is None else seconds_from(start, parse_moment(on, "Lights-on"), seconds, after=first or 0.0)
-    return first, last
+def lights_in_seconds(hypnogram: Hypnogram, off: Moment, on: Moment) -> tuple[float | None, float | None]:
+    """Place lights on a night. In a recording of several days, clock times mean the first."""
+
+    def place(name: str, moment: Moment, after: float | None = None) -> float | None:
+        if moment is None:
+            return None
+        parsed = parse_moment(moment, name)
+        seconds = seconds_from(hypnogram.start, parsed, timeline_of(hypnogram).end, after)
+        if not (hypnogram.start and isinstance(parsed, time | datetime)):
+            return seconds
+        match hypnogram.provenance.get("clock_change"):
+            case [int() | float() as at, int() | float() as shift]:
+                # An hour that the clock repeats is taken to be the first of the two.
+                return seconds + shift if min(seconds, seconds + shift) >= at else seconds
+        if shift := daylight_saving_shift(hypnogram.start, seconds):
+            warn(
+                f"In this computer's time zone, the clock changes between the recording's start and {name.lower()}. "
+                f"If {moment} is by the new clock, give it as {seconds + shift:.0f}s."
+            )
+        return seconds
+
+    first = place("Lights-off", off)
+    return first, place("Lights-on", on, first or 0.0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import warn
-from sleepzoo.domain.hypnogram import Hypnogram, doubtful, timeline_of
+from sleepzoo.domain.hypnogram import Hypnogram, doubtful
 from sleepzoo.domain.latencies import DoubtfulLatency, doubtful_latencies
 from sleepzoo.domain.lights import Lights, lights_for, lights_in_seconds
 from sleepzoo.domain.stages import EPOCH_MINUTES, EPOCH_SECONDS, N1, N2, N3, REM, STAGES, UNSCORED, W, stretches_of
@@ -53,7 +53,7 @@ def sleep_statistics(hypnogram: Hypnogram, lights_off: Moment = None, lights_on:
     >>> statistics["sleep_efficiency_pct"], statistics["rem_latency_min"]
     (75.0, 1.0)
     """
-    given = lights_in_seconds(lights_off, lights_on, hypnogram.start, timeline_of(hypnogram).end)
+    given = lights_in_seconds(hypnogram, lights_off, lights_on)
     summary = SleepSummary(hypnogram, lights_for(hypnogram, *given))
     summary.warn()
     return summary.statistics

@@ -1,7 +1,6 @@
 """Writing files so that no half-written one is ever left or read, even if the program is killed."""
 
 import os
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,7 +29,7 @@ def replacing(target: Path) -> Iterator[Path]:
         raise WriteError(f"Cannot write {target}: {error.strerror or error}.") from error
     finally:
         if os.path.isdir(draft):
-            shutil.rmtree(draft, ignore_errors=True)
+            _remove_folder(draft)
         elif os.path.exists(draft):
             draft.unlink()
 
@@ -77,7 +76,13 @@ def _swap(draft: Path, target: Path) -> None:
     old = draft.with_suffix(".old")
     target.rename(old)
     draft.rename(target)
-    shutil.rmtree(old, ignore_errors=True)
+    _remove_folder(old)
+
+
+def _remove_folder(folder: Path) -> None:
+    import shutil
+
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def _shortened(name: str) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 from sleepzoo.domain.clock import Moment
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import Hypnogram
+from sleepzoo.domain.lights import stating
 from sleepzoo.domain.recording import Recording
 from sleepzoo.io.atomic import PathLike, protect
 from sleepzoo.io.outputs import write_output
@@ -112,7 +113,7 @@ def review(
     given = loader.lights if hypnogram is None and loader.lights else (lights_off, lights_on)
     night = scored_night(loader, unreviewed, other, next(iter(options.channels.get("eeg", ())), None), given)
     traces = [read_trace(lead, scoring, unit) for lead in choose_montage(opened, named, night.signal.lead, onset)]
-    return write_output(target, offline_page(replace(night, hypnogram=scoring), traces))
+    return write_output(target, offline_page(replace(night, hypnogram=stating(scoring, night.lights)), traces))
 
 
 def page_bytes(recording: Recording, leads: Sequence[Lead]) -> float:

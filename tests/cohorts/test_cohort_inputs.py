@@ -110,8 +110,34 @@ def test_adjoining_files_are_pointed_out_on_every_run_until_they_are_joined(part
     assert [(row["epochs"], row["joined_with"]) for row in summary().values()] == [("42", "p1_part2.edf"), ("20", "")]
     assert sleepzoo.read_hypnogram("out/p1_part1.csv").stages[20:22] == ("?", "?")
     assert "0 staged, 2 skipped" in cli("stage", "parts", "-o", "out", "--join").stdout
+    stage_cohort("parts/p2.edf", "out", format="json")
+    assert [Path(row["hypnogram"]).name for row in sleepzoo.stats("out")] == ["p1_part1.csv", "p2.json"]
     cli("stage", "parts/p1_part2.edf", "parts/p1_part1.edf", "--join", "-o", "one.csv")
     assert sleepzoo.read_hypnogram("one.csv").stages == sleepzoo.read_hypnogram("out/p1_part1.csv").stages
+
+
+@pytest.mark.parametrize("scored", [[1, 2], [2]])
+def test_a_joined_night_is_compared_with_the_scoring_of_each_part(parts, scored):
+    stage_cohort("parts", "out", join=True)
+    review("out/p1_part1.csv", "N3")
+    events = {1: "0,600,N2\n60,0,Lights off", 2: "0,600,N3\n540,0,Lights on"}
+    for part in scored:
+        Path(f"parts/p1_part{part}.hypnogram.csv").write_text(f"onset,duration,event\n{events[part]}\n")
+    row = stage_cohort("parts", "out", join=True)[0]
+    assert (row["accuracy"], row["lights_on_s"], row["lights_source"][-7:]) == (1 / len(scored), 1200, "scoring")
+    assert "The rest is unscored" not in row["warnings"]
+    Path("parts/p1_part2.hypnogram.csv").write_text("W\n" * 20)
+    assert stage_cohort("parts", "out", join=True)[0]["accuracy"] == 0
+
+
+@pytest.mark.parametrize("kind", ["csv", "tsv", "json", "edf"])
+def test_one_nights_file_keeps_its_lights_so_that_stats_agrees_with_stage(kind):
+    write("night.edf", 20)
+    Path("scorer.csv").write_text("onset,duration,event\n0,600,N2\n480,0,Lights on\n")
+    said = cli("stage", "night.edf", "-o", f"a.{kind}", "--lights-off", "120s", "--reference", "scorer.csv").stdout
+    (row,) = sleepzoo.stats(f"a.{kind}")
+    assert ("Time in bed 6 min" in said, row["time_in_bed_min"]) == (True, 6)
+    assert row["lights_source"] == ("scoring" if kind == "edf" else "off: flag, on: scoring")
 
 
 @pytest.mark.parametrize("part", [1, 2])

@@ -9,7 +9,7 @@ from PIL import Image
 import sleepzoo
 from sleepzoo import stage_cohort
 from sleepzoo.cohorts import ledger, table
-from sleepzoo.cohorts.results import Results
+from sleepzoo.cohorts.results import Results, current_stages, open_for_review
 from sleepzoo.cohorts.tasks import Task
 from support import cli, write_night
 from support.cohort_files import kept, review, summary
@@ -147,17 +147,16 @@ def test_the_server_updates_one_row_and_the_table_and_redraws_reports_when_asked
     stage_cohort([study / "b.edf", study / "a.edf"], "out", report=True)
     results, before = Results("out"), summary()
     review("out/a.csv")
-    assert results.update("a.csv")
+    assert results.update()
     assert (list(summary()), summary()["b.csv"]) == (["b.csv", "a.csv"], before["b.csv"])
     assert (summary()["a.csv"]["N3_min"], summary()["a.csv"]["status"]) == ("12.0", "staged")
     assert "1 reviewed" in Path("out/index.html").read_text("utf-8")
-    assert [(night.name, night.row["checked_epochs"]) for night in results.nights()] == [("b.csv", 0), ("a.csv", 24)]
-    assert results.stages("a.csv").stages == results.open("a.csv").hypnogram.stages == ("N3",) * 24
+    night = results.night("a.csv")
+    assert current_stages(night).stages == open_for_review(night).hypnogram.stages == ("N3",) * 24
     assert is_outdated("out/a.html")
     assert results.update(reports=True)
     assert (is_outdated("out/a.html"), kept()) == (False, [])
-    with pytest.raises(KeyError):
-        results.night("../study/a.edf")
+    assert results.night("../study/a.edf") is None
 
 
 def test_a_correction_made_during_a_run_is_in_that_runs_table(study, monkeypatch):
@@ -167,7 +166,7 @@ def test_a_correction_made_during_a_run_is_in_that_runs_table(study, monkeypatch
     def run_while_a_person_reviews(task):
         if task.order:
             review("out/a.csv")
-            answers.append(Results("out").update("a.csv"))
+            answers.append(Results("out").update())
         return run(task)
 
     monkeypatch.setattr(Task, "run", run_while_a_person_reviews)

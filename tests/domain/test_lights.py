@@ -1,5 +1,6 @@
 """Where the lights lie, and which source wins."""
 
+import time
 from datetime import datetime
 
 import pytest
@@ -69,3 +70,14 @@ def test_clock_times_are_dropped_with_a_warning_if_the_start_is_unknown():
 def test_a_text_that_is_no_time_is_refused(wrong):
     with pytest.raises(SleepzooError, match="neither seconds nor a clock time"):
         lights_for(night(), wrong)
+
+
+@pytest.mark.skipif(not hasattr(time, "tzset"), reason="cannot set the time zone")
+def test_a_light_after_this_computers_clock_change_gets_a_warning(monkeypatch, request):
+    request.addfinalizer(time.tzset)
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
+        time.tzset()
+        assert lights_for(night(1080), "23:00", "07:00").on == 9 * 3600
+        with pytest.warns(SleepzooWarning, match="If 07:00:00 is by the new clock, give it as 28800s"):
+            lights_for(night(1080, datetime(2021, 3, 27, 22)), "23:00", "07:00")

@@ -167,5 +167,5 @@ def test_yasa_finds_spindles_in_n2_alone(tmp_path):
     converted = hypnogram.to_yasa("model")
     assert converted.hypno.tolist() == ["WAKE", "N1", "UNS", "N2", "N2", "REM"]
     assert converted.proba.idxmax(axis=1).tolist() == converted.hypno.tolist()
-    with pytest.warns(SleepzooWarning, match="10 s out"):
+    with pytest.warns(SleepzooWarning, match="shifts these by 10 s"):
         replace(hypnogram, onset=10).to_yasa()

@@ -4,7 +4,8 @@ from datetime import datetime, timedelta
 
 import pytest
 
-from sleepzoo import SleepzooWarning
+from sleepzoo import SleepzooWarning, sleep_statistics
+from sleepzoo.domain.lights import lights_for
 from support import stages
 
 NIGHT = "W N1 N2 N2 N3 N3 REM W"
@@ -35,6 +36,17 @@ def by_the_clock(first, hours, header, row):
 def test_the_change_of_the_clock_is_taken_out(read, change, layout):
     with pytest.warns(SleepzooWarning, match="change of daylight saving time"):
         assert stages(read(by_the_clock(*CHANGES[change], *LAYOUTS[layout]))) == NIGHT
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    ("change", "off", "on", "minutes"), [("spring", "01:59", "03:01", 2), ("autumn", "02:59", "03:01", 62)]
+)
+def test_lights_after_the_change_are_by_the_new_clock(read, change, layout, off, on, minutes):
+    with pytest.warns(SleepzooWarning, match="change of daylight saving time"):
+        hypnogram = read(by_the_clock(*CHANGES[change], *LAYOUTS[layout]))
+    assert tuple(lights_for(hypnogram, off, on)) == (60, 60 + 60 * minutes)
+    assert sleep_statistics(hypnogram, off, on)["time_in_bed_min"] == min(minutes, 3)
 
 
 @pytest.mark.parametrize(

@@ -132,13 +132,12 @@ def test_trimming_uses_the_scorings_lights_or_else_the_recordings(tmp_path):
         check_trim([dark], "in-bed")
 
 
-def test_convert_keeps_the_lights_or_says_that_they_are_lost():
+def test_convert_keeps_the_lights():
     Path("a.csv").write_text(SCORINGS["events"])
-    for name in ("b.json", "b.edf"):
+    for name in ("b.json", "b.edf", "b.csv", "b_events.tsv"):
         cli("convert", "a.csv", "-o", name)
         assert read_hypnogram(name).provenance["lights"] == [30, 90]
     assert json.loads(Path("b.json").read_text())["statistics"]["time_in_bed_min"] == 1
-    assert "cannot hold the lights" in cli("convert", "a.csv", "-o", "b.csv").stderr
 
 
 @pytest.mark.parametrize("pair", [[12.5, 60], [None, 60], [0, None]])

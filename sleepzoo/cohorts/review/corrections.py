@@ -9,11 +9,10 @@ import msgspec
 
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import SAME_EPOCH_SECONDS, Hypnogram
-from sleepzoo.domain.lights import Lights
+from sleepzoo.domain.lights import Lights, lights_in
 from sleepzoo.domain.stages import LABELS
 from sleepzoo.io.hypnograms.writing import as_csv
 from sleepzoo.io.outputs import using_receipts, write_output
-from sleepzoo.reports.review_page import reviewed_lights
 
 # A stage's code, and the mark that says what a person did with it.
 Scored = tuple[Literal[-1, 0, 1, 2, 3, 4], Literal["", "confirmed", "changed"]]
@@ -56,7 +55,7 @@ def with_changes(hypnogram: Hypnogram, changes: Changes) -> Hypnogram | None:
         stages[epoch], marks[epoch] = LABELS[change.now[0]], change.now[1]
     provenance = dict(hypnogram.provenance)
     if changes.lights:
-        if reviewed_lights(hypnogram) not in (changes.lights.was, changes.lights.now):
+        if lights_in(provenance, "reviewed_lights") not in (changes.lights.was, changes.lights.now):
             return None
         provenance.pop("reviewed_lights", None)
         if lights := Lights(*changes.lights.now):

@@ -20,7 +20,8 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 
 from sleepzoo.cohorts.ledger import LEDGER
-from sleepzoo.cohorts.results import NightResult, Results
+from sleepzoo.cohorts.night_files import NightFiles
+from sleepzoo.cohorts.results import Results, current_stages, open_for_review
 from sleepzoo.cohorts.review.corrections import Changes, save_reviewed, with_changes
 from sleepzoo.cohorts.review.guard import Guard
 from sleepzoo.cohorts.review.updater import Updater
@@ -75,11 +76,12 @@ class Routes:
         return HTMLResponse(as_bytes(self._results.index(lambda row: self._address("/night", night=row["hypnogram"]))))
 
     def show_night(self, request: Request) -> Response:
-        result = self._night(request)
+        files = self._night(request)
+        name = files.entry.hypnogram
         with quiet(), collecting_warnings() as warnings:
-            opened = self._results.open(result.name)
+            opened = open_for_review(files)
             hypnogram, recording = opened.hypnogram, opened.recording
-            self._lights[result.name] = opened.lights
+            self._lights[name] = opened.lights
             loader = Loader(recording, ReadingOptions(unit=opened.unit), hypnogram.onset)
             night = scored_night(loader, hypnogram, opened.scoring, None, opened.lights)
             leads = choose_montage(recording, {}, night.signal.lead, hypnogram.onset)
@@ -88,14 +90,14 @@ class Routes:
             warnings += opened.warnings
             shown = {lead.signals for lead in leads}
             study = {
-                "name": result.name.rpartition(".")[0],
+                "name": name.rpartition(".")[0],
                 "home": self._address("/"),
-                "changes": self._address("/changes", night=result.name),
+                "changes": self._address("/changes", night=name),
                 "channels": [
                     {
                         "name": lead.name,
                         "kind": lead.kind,
-                        "address": self._address("/channel", night=result.name, at=at),
+                        "address": self._address("/channel", night=name, at=at),
                     }
                     for at, lead in enumerate(all_leads(recording))
                     if lead.signals not in shown
@@ -103,7 +105,7 @@ class Routes:
             }
             more = {
                 "study": study,
-                "key": storage_key(night, traces, ascii(result.reviewed_path)),
+                "key": storage_key(night, traces, ascii(files.reviewed)),
                 "notices": night.notices + [f"Warning: {each}" for each in warnings if each not in night.warnings],
             }
             page = render_page(night, traces, Path(__file__).with_name("served.js"), more)
@@ -111,7 +113,7 @@ class Routes:
 
     def send_channel(self, request: Request) -> Response:
         with quiet(), collecting_warnings():
-            opened = self._results.open(self._night(request).name)
+            opened = open_for_review(self._night(request))
             leads = {str(at): lead for at, lead in enumerate(all_leads(opened.recording))}
             if (lead := leads.get(request.query_params.get("at", ""))) is None:
                 raise HTTPException(404, "The recording has no such channel.")
@@ -127,14 +129,15 @@ class Routes:
 
     def _save(self, request: Request, changes: Changes) -> Response:
         """Save the changes, and answer with the night's whole scoring. The file is read again for every request."""
-        night = self._night(request)
         with quiet(), collecting_warnings() as warnings, self._sole_writer():
-            before = self._results.stages(night.name)
+            night = self._night(request)
+            before = current_stages(night)
             after = with_changes(before, changes)
             if after is not None and (changes.epochs or changes.lights):
-                save_reviewed(night.reviewed_path, before, after)
+                save_reviewed(night.reviewed, before, after)
                 self._updater.request()
-            scoring = describe_scoring(before if after is None else after, self._lights.get(night.name, Lights()))
+            lights = self._lights.get(night.entry.hypnogram, Lights())
+            scoring = describe_scoring(before if after is None else after, lights)
         answer = {
             "accepted": after is not None,
             "notices": [each for each in warnings if KEPT_BECAUSE in each],
@@ -154,16 +157,14 @@ class Routes:
                     raise SleepzooError("Another review server is writing to this study.") from error
             yield
 
-    def _night(self, request: Request) -> NightResult:
+    def _night(self, request: Request) -> NightFiles:
         # Starlette's own parser would damage a file name that is not valid UTF-8.
         query = dict(parse_qsl(request.scope["query_string"].decode("latin-1"), errors="surrogateescape"))
-        try:
-            night = self._results.night(query.get("night", ""))
-        except KeyError:
-            raise HTTPException(404, "This study has no such night.") from None
+        if (night := self._results.night(query.get("night", ""))) is None:
+            raise HTTPException(404, "This study has no such night.")
         folder = self._results.folder.resolve()
-        if not all(path.resolve().is_relative_to(folder) for path in (night.stages_path, night.reviewed_path)):
-            raise HTTPException(403, f"The stages of {night.name} are a link to a file outside the study's folder.")
+        if not all(path.resolve().is_relative_to(folder) for path in (night.stages, night.reviewed)):
+            raise HTTPException(403, f"The stages of {query['night']} are a link to a file outside the study's folder.")
         return night
 
     def _address(self, path: str, **query: object) -> str:

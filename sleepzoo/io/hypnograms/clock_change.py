@@ -28,6 +28,10 @@ class ClockChange(NamedTuple):
     def corrected(self, times: list[float]) -> list[float]:
         return [*times[: self.row], *(time + self.seconds for time in times[self.row :])]
 
+    def provenance(self, zero: float = 0.0) -> dict[str, list[float]]:
+        """Record the change, so that lights that a user gives by the clock can be moved too."""
+        return {"clock_change": [self.stated + self.seconds - zero, self.seconds]}
+
 
 def find_clock_change(
     times: list[float], start: datetime, places: list[str], durations: list[float] | None = None
@@ -54,10 +58,7 @@ def find_clock_change(
             continue
         jump = f"its clock goes from {before:%H:%M:%S} to {after:%H:%M:%S} at {places[row + 1]}"
         if not is_forward or (is_off_by_an_hour[row] and (after.month in MONTHS or not is_dated(start))):
-            warn(
-                f"{jump}. This is read as a change of daylight saving time, and the later times are moved by an hour. "
-                "Give lights after the change in seconds, or by the clock as it was before."
-            )
+            warn(f"{jump}. This is read as a change of daylight saving time, and the later times are moved by an hour.")
             return ClockChange(row + 1, times[row + 1], -HOUR if is_forward else HOUR)
         if is_off_by_an_hour[row] or (is_dated(start) and after.month == 3 and after.weekday() == SUNDAY):
             warn(f"{jump}. If daylight saving time began there, the later stages are an hour late.")

@@ -39,7 +39,7 @@ def is_log(source: Source) -> bool:
 def read_log(source: Source, choices: Choices) -> Scoring:
     clocks, events, places = _lines(source.text)
     times = parse_times(clocks, places)
-    if times.start and (change := find_clock_change(times.seconds, times.start, places)):
+    if change := times.start and find_clock_change(times.seconds, times.start, places):
         times = replace(times, seconds=change.corrected(times.seconds))
     names = [fold(event) for event in events]
     started = names.index("start recording") if "start recording" in names else None
@@ -66,6 +66,7 @@ def read_log(source: Source, choices: Choices) -> Scoring:
         np.append(np.diff(onsets), last_epochs * EPOCH_SECONDS).tolist(),
         times.start and times.start + timedelta(seconds=zero),
         by_clock=started is None,
+        provenance=change.provenance(zero) if change else {},
         # After a pause, the changes may be some seconds off the first epochs' grid.
         step=1 if "paused" in names and not is_multiple(edges - edges[0], EPOCH_SECONDS).all() else None,
         open_ended=True,

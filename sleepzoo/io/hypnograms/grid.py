@@ -10,11 +10,12 @@ import numpy as np
 from sleepzoo.domain.clock import DAY, HOUR, UNKNOWN_DATE, is_dated, seconds_between
 from sleepzoo.domain.errors import SleepzooError, warn
 from sleepzoo.domain.hypnogram import Hypnogram, labels_of
+from sleepzoo.domain.lights import lights_in
 from sleepzoo.domain.limits import MAX_ROWS, MAX_SECONDS
 from sleepzoo.domain.recording import Recording, StatedLights, check_size
 from sleepzoo.domain.stages import EPOCH_SECONDS, STAGES, UNSCORED, runs
 from sleepzoo.io.hypnograms.choices import divides_or_spans_epochs
-from sleepzoo.io.hypnograms.marks import lights_in, provenance_of, with_lights, with_moved_lights
+from sleepzoo.io.hypnograms.marks import provenance_of, with_lights, with_moved_times
 from sleepzoo.io.hypnograms.names import mentions_a_stage
 from sleepzoo.io.hypnograms.scoring import SLACK_SECONDS, Scoring, is_multiple
 from sleepzoo.io.recordings.annotations import lights_among, lights_marker
@@ -49,7 +50,7 @@ def on_grid(scoring: Scoring) -> Hypnogram:
         onset, source = _by_epoch(codes, onsets, durations)
         _check_other_events(scoring, onset, source)
     if scoring.by_clock and (start := scoring.start):
-        scoring = replace(scoring, provenance=with_moved_lights(scoring.provenance, lambda time: time - onset))
+        scoring = replace(scoring, provenance=with_moved_times(scoring.provenance, lambda time: time - onset))
         return _take(scoring, codes, source, 0.0, start + timedelta(seconds=onset))
     return _take(scoring, codes, source, onset, None if scoring.start == UNKNOWN_DATE else scoring.start)
 
@@ -102,7 +103,7 @@ def align(scoring: Scoring, recording: Recording, name: str) -> Hypnogram:
     source[(source < 0) | (source >= len(hypnogram))] = NO_ENTRY
     if (source == NO_ENTRY).sum() > 1:
         warn(f"{name} covers {lengths}. The rest is unscored.")
-    provenance = _or_recordings_lights(with_moved_lights(hypnogram.provenance, lambda time: time + lead), recording)
+    provenance = _or_recordings_lights(with_moved_times(hypnogram.provenance, lambda time: time + lead), recording)
     return _take(replace(Scoring.of(hypnogram), provenance=provenance), hypnogram.codes, source, phase, recording.start)
 
 
@@ -121,7 +122,7 @@ def _past_pauses(closed: Hypnogram, recording: Recording) -> Hypnogram:
     stored = middles - missing[passed]
     source = ((stored - closed.onset) // EPOCH_SECONDS).astype(int)
     source[(stored >= np.append(at, np.inf)[passed]) | (source < 0) | (source >= len(closed))] = NO_ENTRY
-    provenance = with_moved_lights(closed.provenance, lambda time: time + missing[np.searchsorted(at, time, "right")])
+    provenance = with_moved_times(closed.provenance, lambda time: time + missing[np.searchsorted(at, time, "right")])
     scoring = replace(Scoring.of(closed), provenance=_or_recordings_lights(provenance, recording))
     return _take(scoring, closed.codes, source, closed.onset, recording.start)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from sleepzoo.domain.errors import warn
 from sleepzoo.domain.hypnogram import CHANGED, CONFIRMED, Hypnogram
+from sleepzoo.domain.lights import lights_in
 from sleepzoo.domain.recording import StatedLights
 from sleepzoo.io.text import fold
 
@@ -12,8 +13,9 @@ from sleepzoo.io.text import fold
 MODEL_COLUMN = "staged_by_model"
 MODEL_EQUIPMENT = "sleepzoo-model"
 REVIEW_ANNOTATIONS = {CONFIRMED: "Review confirmed", CHANGED: "Review changed"}
-# The columns for the lights that a person set.
-LIGHTS_COLUMNS = ("lights_off", "lights_on")
+# The columns for the lights, by their keys in the provenance: those that a person set, and all others.
+LIGHTS_COLUMNS = {"reviewed_lights": ("lights_off", "lights_on"), "lights": ("stated_lights_off", "stated_lights_on")}
+SOURCE_COLUMN = "stated_lights_source"
 NO_MARK = ("", "n/a", "na", "nan")
 
 
@@ -24,21 +26,18 @@ def model_names(hypnogram: Hypnogram) -> str:
     return " + ".join(str(each["name"]) for each in listed if isinstance(each, dict) and each.get("name")) or "unnamed"
 
 
-def lights_in(provenance: dict[str, Any], key: str = "lights") -> StatedLights:
-    """Return the lights that a file stated, or with the key "reviewed_lights" those that a person set."""
-    match provenance.get(key):
-        case [int() | float() | None as off, int() | float() | None as on]:
-            return StatedLights(off, on)
-    return StatedLights()
-
-
 def with_lights(provenance: dict[str, Any], lights: StatedLights) -> dict[str, Any]:
     return provenance | {"lights": list(lights)} if lights != (None, None) else provenance
 
 
-def with_moved_lights(provenance: dict[str, Any], move: Callable[[float], float]) -> dict[str, Any]:
-    stated = {key: lights_in(provenance, key) for key in ("lights", "reviewed_lights")}
-    return provenance | {key: list(lights.moved(move)) for key, lights in stated.items() if lights != (None, None)}
+def with_moved_times(provenance: dict[str, Any], move: Callable[[float], float]) -> dict[str, Any]:
+    """Move the lights, and any change of the clock, to another time axis."""
+    stated = {key: lights_in(provenance, key) for key in LIGHTS_COLUMNS}
+    moved = {key: list(lights.moved(move)) for key, lights in stated.items() if lights != (None, None)}
+    match provenance.get("clock_change"):
+        case [int() | float() as at, shift]:
+            moved["clock_change"] = [float(move(at)), shift]
+    return provenance | moved
 
 
 def provenance_of(names: list[str]) -> dict[str, Any]:

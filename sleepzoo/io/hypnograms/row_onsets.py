@@ -182,9 +182,9 @@ def _by_ends(table: Table, at: int, durations: list[float] | None, step: float |
     ends = np.array(change.corrected(times.seconds) if change else times.seconds)
     ends *= 1 if times.start else _seconds_in(table, at)
     if durations and all(durations):
-        return RowTimes((ends - durations).tolist(), durations, times.start)
+        return RowTimes((ends - durations).tolist(), durations, times.start, change)
     # A clock does not tell when the recording started.
     onsets = np.append(-(step or EPOCH_SECONDS) if times.start else 0.0, ends[:-1])
     if len(backward := np.flatnonzero(ends < onsets)):
         raise SleepzooError(f"{table.places[backward[0]]} ends before the stage above it does.")
-    return RowTimes(onsets.tolist(), (ends - onsets).tolist(), times.start)
+    return RowTimes(onsets.tolist(), (ends - onsets).tolist(), times.start, change)

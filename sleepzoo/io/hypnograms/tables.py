@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,14 @@ from sleepzoo.io.hypnograms.columns import (
     with_header,
 )
 from sleepzoo.io.hypnograms.headerless import without_header
-from sleepzoo.io.hypnograms.marks import LIGHTS_COLUMNS, MODEL_COLUMN, NO_MARK, provenance_of, review_marks
+from sleepzoo.io.hypnograms.marks import (
+    LIGHTS_COLUMNS,
+    MODEL_COLUMN,
+    NO_MARK,
+    SOURCE_COLUMN,
+    provenance_of,
+    review_marks,
+)
 from sleepzoo.io.hypnograms.names import Coding, decode_stages, is_scored, is_stage, stages_among
 from sleepzoo.io.hypnograms.row_onsets import RowTimes, check_one_reading, read_timing, stated_timing
 from sleepzoo.io.hypnograms.rows import cell, is_comment, stage_named_or_small, uncommented
@@ -63,7 +71,8 @@ def read_table(
     if markers := [(row, text) for row, (_, cells) in enumerate(stages.rows) if (text := _marker_in(cells))]:
         onsets = timing.onsets or [row * (choices.step or EPOCH_SECONDS) for row in range(len(codes))]
         events += [Annotation(onsets[row], 0.0, text) for row, text in markers]
-    return _with_notes(replace(scoring, other_events=events), stages, at)
+    provenance = timing.clock_change.provenance() if timing.clock_change else {}
+    return _with_notes(replace(scoring, other_events=events, provenance=provenance), stages, at)
 
 
 def _find_table(rows: list[Row], choices: Choices) -> tuple[Table, int]:
@@ -199,22 +208,28 @@ def _with_notes(scoring: Scoring, table: Table, at: int) -> Scoring:
         scoring = replace(scoring, quality=["" if fold(note) == "ok" else fold(note) for note in table.column(quality)])
     if (review := table.first("review")) is not None:
         scoring = replace(scoring, review=review_marks(table.column(review), table.places))
-    return replace(scoring, provenance=provenance_of(models) | _reviewed_lights(table))
+    return replace(scoring, provenance=scoring.provenance | provenance_of(models) | _lights(table))
 
 
-def _reviewed_lights(table: Table) -> dict[str, list[float | None]]:
-    """Read the lights that a person set on the review page, in seconds from the recording's start."""
-    lights: list[float | None] = []
-    for name in LIGHTS_COLUMNS:
+def _lights(table: Table) -> dict[str, Any]:
+    """Read the columns of lights, in seconds from the recording's start, as provenance."""
+
+    def filled(name: str) -> list[str]:
         at = table.first(name.replace("_", " "))
-        cells = [] if at is None else [text for text in table.column(at) if fold(text) not in NO_MARK]
+        return [] if at is None else [text for text in table.column(at) if fold(text) not in NO_MARK]
+
+    def seconds_in(name: str) -> float | None:
+        cells = filled(name)
         # Other programs' columns of these names hold a flag for every epoch.
         cells = [] if len(cells) > 1 and set(cells) <= {"0", "1"} else cells
         seconds = number(cells[0]) if len(set(cells)) == 1 else None
         if cells and seconds is None:
             warn(f"its column {name} is not used: it should hold one number of seconds, not {cells[0][:40]!r}.")
-        lights.append(seconds)
-    return {} if lights == [None, None] else {"reviewed_lights": lights}
+        return seconds
+
+    pairs = {key: list(map(seconds_in, names)) for key, names in LIGHTS_COLUMNS.items()}
+    source = {"lights_source": named[0]} if (named := filled(SOURCE_COLUMN)) else {}
+    return {key: pair for key, pair in pairs.items() if pair != [None, None]} | source
 
 
 def _probabilities(table: Table) -> np.ndarray | None:

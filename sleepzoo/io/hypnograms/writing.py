@@ -12,7 +12,7 @@ import numpy as np
 from sleepzoo.domain.clock import UNKNOWN_DATE, Moment, is_dated
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import ANNOTATIONS, CHANGED, CONFIRMED, Hypnogram, model_labelled
-from sleepzoo.domain.lights import place_lights
+from sleepzoo.domain.lights import lights_in, place_lights, stated_lights, stating
 from sleepzoo.domain.stages import EPOCH_SECONDS, LABELS, STAGES, UNSCORED, runs
 from sleepzoo.domain.statistics import sleep_statistics
 from sleepzoo.io.atomic import PathLike
@@ -21,7 +21,7 @@ from sleepzoo.io.hypnograms.marks import (
     MODEL_COLUMN,
     MODEL_EQUIPMENT,
     REVIEW_ANNOTATIONS,
-    lights_in,
+    SOURCE_COLUMN,
     model_names,
 )
 from sleepzoo.io.outputs import write_output
@@ -49,8 +49,8 @@ def write_hypnogram(
         Ends in .csv, .json, .edf (EDF+ annotations) or .tsv (BIDS events). A name that ends in events.tsv also gets
         a JSON sidecar, which defines every column.
     lights_off : float, str, time or datetime, optional
-        Seconds from the recording's start, or a clock time. It bounds the sleep statistics, which only JSON holds.
-        A clock time is left out, with a warning, if the hypnogram has no start time.
+        Seconds from the recording's start, or a clock time. It is written in the file, and bounds the statistics
+        that JSON holds. A clock time is left out, with a warning, if the hypnogram has no start time.
     lights_on : float, str, time or datetime, optional
         Likewise. Either light overrides the one that the hypnogram's own file stated.
 
@@ -68,11 +68,12 @@ def write_hypnogram(
     1,30,30,N1
     """
     target = Path(path)
+    if given := place_lights(hypnogram, lights_off, lights_on):
+        hypnogram = stating(hypnogram, given.over(stated_lights(hypnogram)))
     content: str | bytes
     match check_target(target):
         case "json":
-            lights = place_lights(hypnogram, lights_off, lights_on)
-            content = _as_json(hypnogram, sleep_statistics(hypnogram, *lights))
+            content = _as_json(hypnogram, sleep_statistics(hypnogram, *given))
         case "edf":
             content = _as_edf(hypnogram)
         case "tsv":
@@ -104,10 +105,8 @@ def sidecar_of(target: Path) -> Path | None:
 
 def left_out(hypnogram: Hypnogram, kind: str) -> list[str]:
     """List what the hypnogram has that a format cannot hold."""
-    if kind != "edf":
-        return ["lights"] if kind != "json" and "lights" in hypnogram.provenance else []
     parts = {"probabilities": hypnogram.probabilities is not None, "quality notes": hypnogram.quality is not None}
-    return [name for name, present in parts.items() if present]
+    return [name for name, present in parts.items() if present and kind == "edf"]
 
 
 def as_csv(hypnogram: Hypnogram) -> str:
@@ -121,7 +120,7 @@ def _as_table(columns: dict[str, list[str]], delimiter: str) -> str:
 def _columns(hypnogram: Hypnogram, blank: str, delimiter: str) -> dict[str, list[str]]:
     def as_cells(texts: list[str]) -> list[str]:
         """Quote free text and guard it against formulas. This is slow, so each distinct text is done once."""
-        cells = {text: write_rows([[text]], delimiter).removesuffix("\n") for text in set(texts)}
+        cells = {text: text and write_rows([[text]], delimiter).removesuffix("\n") for text in set(texts)}
         return [cells[text] for text in texts]
 
     columns = {
@@ -138,10 +137,18 @@ def _columns(hypnogram: Hypnogram, blank: str, delimiter: str) -> dict[str, list
         columns["review"] = [mark or blank for mark in hypnogram.review]
     if _needs_model_column(hypnogram):
         columns[MODEL_COLUMN] = as_cells([model_names(hypnogram)] * len(hypnogram))
-    if "reviewed_lights" in hypnogram.provenance and len(hypnogram):
-        for name, seconds in zip(LIGHTS_COLUMNS, lights_in(hypnogram.provenance, "reviewed_lights"), strict=True):
-            columns[name] = [blank if seconds is None else _seconds(seconds), *[blank] * (len(hypnogram) - 1)]
+    for name, cell in _lights_cells(hypnogram).items():
+        columns[name] = as_cells([cell or blank, *[blank] * (len(hypnogram) - 1)])
     return columns
+
+
+def _lights_cells(hypnogram: Hypnogram) -> dict[str, str]:
+    """Give the first row's cell for each column of lights."""
+    provenance, cells = hypnogram.provenance if len(hypnogram) else {}, {}
+    for key, names in LIGHTS_COLUMNS.items():
+        for name, seconds in zip(names, lights_in(provenance, key), strict=True) if key in provenance else ():
+            cells[name] = "" if seconds is None else _seconds(seconds)
+    return cells | ({SOURCE_COLUMN: stated_lights(hypnogram).source} if "lights" in provenance else {})
 
 
 def _seconds(value: float) -> str:
@@ -177,11 +184,12 @@ def _as_sidecar(hypnogram: Hypnogram) -> str:
         }
     if _needs_model_column(hypnogram):
         columns[MODEL_COLUMN] = {"Description": "The model that gave the stages"}
-    for name in LIGHTS_COLUMNS if "reviewed_lights" in hypnogram.provenance else ():
-        columns[name] = {
-            "Description": "As a person set it, from the start of the recording; in the first row",
-            "Units": "s",
-        }
+    for name in _lights_cells(hypnogram):
+        if name == SOURCE_COLUMN:
+            columns[name] = {"Description": "Where the stated lights came from; in the first row"}
+        else:
+            how = "As stated" if name in LIGHTS_COLUMNS["lights"] else "As a person set it"
+            columns[name] = {"Description": f"{how}, from the start of the recording; in the first row", "Units": "s"}
     return json.dumps(columns, indent=2, default=str) + "\n"
 
 

@@ -40,6 +40,15 @@ def open_recording(source: Any, rate: float | None = None, labels: Sequence[str]
     return with_net_electrodes(recording)
 
 
+def open_joined(paths: Sequence[Path]) -> Recording:
+    """Open the files of one night as one recording."""
+    if len(paths) == 1:
+        return open_recording(paths[0])
+    from sleepzoo.io.recordings.pieces import join_recordings
+
+    return join_recordings([open_recording(path) for path in paths])
+
+
 def first_bytes(path: Path, count: int = 4096) -> bytes:
     if path.exists() and not path.is_file():
         raise SleepzooError(f"{path} is not a file.")

@@ -16,7 +16,7 @@ from PIL import Image
 from sleepzoo.domain.errors import SleepzooError
 from sleepzoo.domain.hypnogram import DOUBTFUL_BELOW, Hypnogram, confidence, model_labelled, timeline_of
 from sleepzoo.domain.latencies import doubtful_latencies
-from sleepzoo.domain.lights import Lights, choose_lights
+from sleepzoo.domain.lights import Lights, choose_lights, lights_in
 from sleepzoo.domain.pictures import ROWS, STAGE_COLOURS
 from sleepzoo.io.hypnograms.writing import as_csv
 from sleepzoo.reports.canvas import png_of
@@ -81,16 +81,11 @@ def describe_scoring(hypnogram: Hypnogram, lights: Lights) -> dict[str, Any]:
         "stages": hypnogram.codes.tolist(),
         "marks": list(hypnogram.review or [""] * len(hypnogram)),
         "modelLabelled": model_labelled(hypnogram).tolist(),
-        "reviewedLights": reviewed_lights(hypnogram),
+        "reviewedLights": lights_in(hypnogram.provenance, "reviewed_lights"),
         "doubtfulLatencies": [
             {"title": latency.title, "message": latency.message, "epochs": latency.epochs} for latency in latencies
         ],
     }
-
-
-def reviewed_lights(hypnogram: Hypnogram) -> tuple[float | None, ...]:
-    """Get the lights that a person set, as (off, on)."""
-    return tuple(choose_lights(hypnogram, Lights()))
 
 
 def describe_trace(trace: Trace) -> dict[str, Any]:

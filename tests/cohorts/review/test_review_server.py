@@ -13,11 +13,11 @@ import pytest
 
 import sleepzoo
 from sleepzoo.cohorts import ledger
-from sleepzoo.cohorts.results import Results
 from sleepzoo.cohorts.review.server import review_study
 from support import cli, run
 from support.browser import edits_in
 from support.browser_study import EPOCHS, ask, row_of, stage_study, wait_until
+from support.cohort_files import summary
 
 REVIEWED = Path("results/a.reviewed.csv")
 
@@ -43,7 +43,7 @@ def unscore(address, *epochs, night="a.csv"):
 @pytest.mark.parametrize("kind", ["csv", "json", "edf", "bids"])
 def test_a_correction_is_saved_at_once_and_the_table_and_the_report_follow(tmp_path, kind):
     results = stage_study(tmp_path, ["a"], format=kind, report=True)
-    [name] = [night.name for night in Results(results).nights()]
+    [name] = summary(results)
     staged, report = results / name, (results / name).with_suffix(".html")
     before = staged.read_bytes()
     with review_study(results, port=0, browser=False) as server:
