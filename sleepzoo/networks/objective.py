@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Objective:
-    """Cross-entropy, averaged over the heads. A subclass may change the loss and hear validation results.
+    """Cross-entropy, averaged over the heads. A subclass may change the loss and receive validation results.
 
     Attributes
     ----------
@@ -66,7 +66,7 @@ class Objective:
         return cross_entropy(logits, targets).mean()
 
     def hear(self, training: list[float], validation: list[float], sizes: tuple[int, int]) -> None:
-        """Take the news of how training goes: before it starts and at each validation, alike in every process.
+        """Receive the training and validation losses, before training and at each validation, in every process.
 
         Parameters
         ----------

@@ -27,7 +27,7 @@ class BiLSTM(nn.Module):
     batch_norm : bool
         False gives torch's plain LSTM, which is several times faster.
     dropout : float
-        It falls on the inputs and on the outputs.
+        The dropout rate for the inputs and for the outputs.
 
     Examples
     --------
@@ -102,7 +102,7 @@ class _StepNorm(nn.Module):
 
 
 def _moments(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The values less their mean, that mean, and their variance, over the batch of all processes."""
+    """Give the centred values, their mean and their variance, over the batch of all processes."""
     if not (distributed.is_available() and distributed.is_initialized() and distributed.get_world_size() > 1):
         mean = values.mean(1, keepdim=True)
         centred = values - mean

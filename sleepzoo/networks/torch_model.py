@@ -184,7 +184,7 @@ def bundle_of(model: PathLike, purpose: str = "Restoring weights in torch") -> B
 def restore_bundle(bundle: Bundle, changes: Mapping[str, Any]) -> TorchModel:
     architecture = find_architecture(bundle.config.architecture)
     options = {**bundle.config.options, **changes}
-    # A stranger's options could describe a network that fills the memory. This one takes none.
+    # Untrusted options could describe a network that fills the memory. On the meta device it takes none.
     with torch.device("meta"):
         size = sum(each.numel() for each in build_model(architecture, options).network.parameters())
     if 4 * size > MAX_MODEL_BYTES:

@@ -211,6 +211,16 @@ def test_logits_are_not_taken_as_probabilities_and_assumed_channels_are_named():
         imported(rate=100, layout="batch,channel,sample", outputs="probabilities")
 
 
+def test_weights_in_constant_nodes_are_counted():
+    text = """n (float[n, 3000] x) => (float[n, 5] y) {
+        w = Constant <value = float[1, 5] {1, 2, 3, 4, 5}> ()
+        level = ReduceMean <axes = [1]> (x)
+        y = MatMul(level, w)
+    }"""
+    write_network(FILE, text)
+    assert imported(**SIMPLE).config.parameters == 5
+
+
 def test_a_network_that_mixes_its_batch_is_refused():
     text = (
         "n (float[n, 3000] x) => (float[n, 5] y) { s = MatMul(x, w)\n m = ReduceMean <axes = [0]> (s)\n y = Sub(s, m) }"

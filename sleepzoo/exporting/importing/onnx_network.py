@@ -8,7 +8,6 @@ import onnx
 from onnx import TensorProto, helper
 
 from sleepzoo.domain.errors import SleepzooError
-from sleepzoo.exporting.graphs import graphs_in
 from sleepzoo.exporting.importing.context import context_graph
 from sleepzoo.exporting.importing.opset import in_bundle_opset, without_functions
 from sleepzoo.exporting.importing.scaling import example_windows
@@ -24,7 +23,7 @@ from sleepzoo.exporting.importing.signature import (
     show,
 )
 from sleepzoo.runtime.pipeline import log_softmax
-from sleepzoo.runtime.sessions import Session
+from sleepzoo.runtime.sessions import Session, messages_in
 
 FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16)
 
@@ -53,7 +52,8 @@ class OnnxNetwork:
 
     @property
     def parameters(self) -> int:
-        tensors = [tensor for graph in graphs_in(self._model.graph) for tensor in graph.initializer]
+        # Some exporters store the weights in Constant nodes, and not as initializers.
+        tensors = [part for part in messages_in(self._model.graph) if isinstance(part, TensorProto)]
         return sum(math.prod(tensor.dims) for tensor in tensors if tensor.data_type in FLOATS)
 
     def sizes(self, layout: tuple[str, ...]) -> dict[str, int | None]:
