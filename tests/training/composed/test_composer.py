@@ -84,7 +84,7 @@ def test_wake_with_open_eyes_is_longer_has_less_alpha_and_keeps_the_scorers_labe
 
     (usual_epochs, usual_alpha), (epochs, alpha) = wake_of(0), wake_of(1)
     assert epochs > 1.3 * usual_epochs
-    assert alpha < usual_alpha - 0.1
+    assert alpha < usual_alpha / 2
 
 
 def test_shares_above_one_are_refused():
