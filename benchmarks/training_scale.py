@@ -56,7 +56,7 @@ def scale(bench: Bench) -> None:
         times = [f"{seconds:.1f}" for seconds in (first["preparation"], first["first_step"], usual["first_step"])]
         batch = [f"{1000 * usual['reading']:.1f}", f"{usual['waiting']:.1%}", f"{usual['megabytes']:.0f}"]
         rows.append([f"{nights:,}", *times, *batch])
-    header = ["Nights", "Preparation, s", "To the first step, s", "The same with a full cache, s"]
+    header = ["Nights", "Preparation, CPU s", "To the first step, CPU s", "The same with a full cache"]
     print_table([*header, "Reading a batch, ms", "Waiting", "Peak MB"], rows)
 
 
@@ -67,7 +67,7 @@ def validation_share(bench: Bench) -> None:
 
 
 def fit(output: str, data: str, architecture: str, options: dict[str, Any], **settings: Any) -> tuple[Any, float]:
-    """Run `train` up to the end of training. Return what was fitted, and the seconds that preparation took."""
+    """Run `train` up to the end of training. Return what was fitted, and the CPU seconds of preparation."""
     from sleepzoo.datasets.finding import find_nights
     from sleepzoo.training.plan import make_plan
     from sleepzoo.training.processes import accelerated
@@ -75,17 +75,16 @@ def fit(output: str, data: str, architecture: str, options: dict[str, Any], **se
     from sleepzoo.training.runs import Run
 
     plan = make_plan(architecture, None, None, options, settings | {"precision": "fp32"}, None)
-    run, nights = Run(plan, Path(output), Credits()).resumed(), find_nights(data)
+    run, nights = Run(plan, Path(output), Credits(), jobs=1).resumed(), find_nights(data)
     with accelerated() as accelerator:
-        began = time.perf_counter()
+        began = time.process_time()
         (split,) = run.splits(accelerator, nights)
-        preparation = time.perf_counter() - began
+        preparation = time.process_time() - began
         return run.fit(accelerator, split, run.output), preparation
 
 
 def at_gpu_speed(output: str, data: str) -> dict[str, float]:
     """Use the real trainer's reading, with a pause in place of the device's work."""
-    began = time.perf_counter()
     import resource
 
     from sleepzoo.training.loop import Trainer
@@ -94,7 +93,7 @@ def at_gpu_speed(output: str, data: str) -> dict[str, float]:
     found: dict[str, float] = {}
 
     def step(trainer: Trainer, batches: Iterator[object]) -> None:
-        found.setdefault("first_step", time.perf_counter() - began)
+        found.setdefault("first_step", time.process_time())
         sampler = trainer._sampler
         next(batches)
         time.sleep(GPU_SECONDS)

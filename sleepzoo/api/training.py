@@ -114,6 +114,8 @@ def train(
     plan = make_plan(architecture, start_from, config, options or {}, settings, tag)
     credits = Credits(data_name, licence, citation=citation, figures=figures)
     if data is None:
+        if teachers or hold_out or any(settings.values()):
+            raise SleepzooError("Training settings were given, but no data. Add the data, or leave the settings out.")
         write_unchanged(plan, credits, output)
         return output
     nights = find_nights(data, coding, plan.setup.dataset if plan.setup else dataset)

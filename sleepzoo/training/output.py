@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 import msgspec
 import safetensors.torch
 
-from sleepzoo.domain.errors import SleepzooError
+from sleepzoo.domain.errors import SleepzooError, log
 from sleepzoo.io.atomic import write_atomically
 from sleepzoo.networks.onnx_bundle import write_bundle
 from sleepzoo.networks.torch_model import TorchModel
@@ -64,6 +64,7 @@ def write_unchanged(plan: Plan, credits: Credits, output: Path) -> None:
     about = describe_own_loop(model, plan.name, credits.bound_by(None))
     with TemporaryDirectory() as draft:
         publish(write_bundle(model, about, Path(draft)), output)
+    log.info("No data was given, so the weights were written as a bundle without training.")
 
 
 def _holds(folder: Path, model: TorchModel) -> bool:

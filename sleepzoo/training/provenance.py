@@ -9,10 +9,12 @@ from torch import nn
 
 from sleepzoo.domain import metrics
 from sleepzoo.evaluation.scores import Scores
+from sleepzoo.evaluation.training_record import read_record
 from sleepzoo.exporting.importing.bundle import with_paper
 from sleepzoo.networks.torch_model import TorchModel, resolve_options
 from sleepzoo.runtime.model import Model
 from sleepzoo.training.checkpoints import TrainingState
+from sleepzoo.training.identity import LENGTHS
 from sleepzoo.training.night_cache import Prepared
 from sleepzoo.training.plan import Plan, recipe_of
 from sleepzoo.training.schedule import Schedule, steps_of
@@ -55,7 +57,7 @@ class Fitted:
     processes: int
     # The step whose weights the model has. 0 means the starting weights.
     step_kept: int
-    # The warnings that belong on the card too.
+    # The warnings that belong on the card too, unless the starting weights were kept.
     cautions: Sequence[str]
 
 
@@ -65,8 +67,9 @@ def describe_run(
     """Describe a run's weights. `flags` are those that the user gave to choose the channels or the subjects."""
     base, taught_by = fitted.model.origin, [teacher.config.about for teacher in teachers]
     derivations = sorted({name for night in split.training for name in night.channels})
+    cautions = list(fitted.cautions)
     if not fitted.step_kept:
-        derivations = base.derivations if base else []
+        derivations, cautions = (base.derivations, [base.caution]) if base else ([], [])
     record = _record_of(plan, split, fitted, [*flags, *(["--teacher"] if teachers else [])])
     about = _describe(
         fitted.model,
@@ -78,7 +81,7 @@ def describe_run(
         # If some lead did not name its electrodes, no derivation can be called unfamiliar.
         derivations=derivations if all(derivations) else [],
         training=record,
-        caution=" ".join(filter(None, [_unlike_setup(plan, record), *fitted.cautions])),
+        caution=" ".join(filter(None, [_unlike_setup(plan, record), *cautions])),
     )
     departures = [*about.departures, *(_departures(plan, credits, fitted) if fitted.step_kept else [])]
     return msgspec.structs.replace(about, departures=list(dict.fromkeys(departures)))
@@ -98,10 +101,22 @@ def result_of(role: str, nights: Sequence[Prepared], scores: Scores, plan: Plan,
         method += " in this run"
     if role == "validation" and plan.recipe.keep != "last" and (plan.recipe.steps or plan.recipe.passes):
         method += ", but who chose the checkpoint, so this is optimistic"
+    if seen := seen_by_starting_weights(plan, nights):
+        method += f". The starting weights were trained on {len(seen)} of them, which makes the figures too high"
     if any(night.model_labelled for night in nights):
         method += ". Some of the reference is model-labelled"
     title = f"fold {fold} of {plan.recipe.folds}, {role} subjects" if fold else f"{role} subjects"
     return _result(title, f"{method}.", scores, scores["epochs"], any(night.simulated for night in nights))
+
+
+def seen_by_starting_weights(plan: Plan, nights: Sequence[Prepared]) -> list[str]:
+    """List the subjects of these nights whom the starting weights are known to have been trained on."""
+    if plan.base is None:
+        return []
+    record = read_record(plan.base.folder, plan.base.config)
+    return subjects_of(
+        [each for each in nights if "training" in record.roles_of(each.subject, each.fingerprint.split())]
+    )
 
 
 def describe_cross_validation(first_fold: About, scores: Scores, folds: int, simulated: bool) -> About:
@@ -173,7 +188,10 @@ def _record_of(plan: Plan, split: Split, fitted: Fitted, flags: Sequence[str]) -
         planned = steps_of(recipe, sum(window_counts(split.training, options["window"], recipe.window_stride)))
         pairs = (settings_of(plan.recipe), settings_of(recipe)), (plan.all_options(), options)
         changes = [
-            f"{name} is {value}, not {wanted[name]}"
+            # A length of 0 means that the recipe has no such limit.
+            f"{name} is set to {value}"
+            if name in LENGTHS and not wanted[name]
+            else f"{name} is {value}, not {wanted[name]}"
             for used, wanted in pairs
             for name, value in used.items()
             if name not in FREE_SETTINGS and msgspec.to_builtins([value]) != msgspec.to_builtins([wanted[name]])
@@ -196,6 +214,9 @@ def _record_of(plan: Plan, split: Split, fitted: Fitted, flags: Sequence[str]) -
 
 
 def _unlike_setup(plan: Plan, record: dict[str, Any]) -> str:
+    # Under the set-up's own name, the differences are at the top of the card already.
+    if plan.name == record["setup"]:
+        return ""
     changes = list(record["changes"])
     if plan.setup and plan.setup.nights not in (0, record["nights"]):
         changes.append(f"it has {record['nights']:,} night(s), not {plan.setup.nights:,}")

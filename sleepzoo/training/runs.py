@@ -33,7 +33,14 @@ from sleepzoo.training.output import write_card, write_weights
 from sleepzoo.training.plan import Plan
 from sleepzoo.training.preparing import prepare_all
 from sleepzoo.training.processes import accelerated
-from sleepzoo.training.provenance import Credits, Fitted, describe_cross_validation, describe_run, result_of
+from sleepzoo.training.provenance import (
+    Credits,
+    Fitted,
+    describe_cross_validation,
+    describe_run,
+    result_of,
+    seen_by_starting_weights,
+)
 from sleepzoo.training.saving import clean_copy, require_exportable
 from sleepzoo.training.splits import Split, make_splits, rare_stages
 from sleepzoo.zoo.bundle import open_bundle
@@ -134,6 +141,11 @@ class Run:
         trainer = Trainer(accelerator, model, plan.recipe, split, teachers, notes)
         if rare := rare_stages(split.training, plan.recipe, bool(teachers)) if trainer.schedule.steps else "":
             warn(rare)
+        if seen := seen_by_starting_weights(plan, [*split.validation, *split.test]):
+            warn(
+                f"The starting weights were trained on {len(seen)} of this run's held-out subject(s), such as "
+                f"{seen[0]}. Their figures will be too high, and validation on them favours the starting weights."
+            )
         state = trainer.fit(identity, is_trained=bool(plan.starting_weights))
         kept = state.step if plan.recipe.keep == "last" or not split.validation else state.best_step
         if state.step and not kept:
@@ -141,7 +153,7 @@ class Run:
                 f"The starting weights are kept unchanged: none of the {state.validations} validation(s) in "
                 f"{state.step:,} steps had a better {plan.recipe.keep.replace('macro_f1', 'macro-F1')}."
             )
-        cautions = [trainer.idle_objective, rare] if kept else []
+        cautions = [trainer.idle_objective, rare]
         fitted = Fitted(clean_copy(model), state, trainer.schedule, accelerator.num_processes, kept, cautions)
         accelerator.free_memory()
         return fitted

@@ -77,11 +77,13 @@ def about_entry(entry: Entry) -> About:
 def inputs_of(entry: Entry) -> Inputs:
     """Describe the inputs of weights that have no bundle yet."""
     architecture = entry.architecture
+    options = architecture.defaults | dict(getattr(entry.weights, "options", {}))
     return Inputs(
-        channels=(architecture.defaults | dict(getattr(entry.weights, "options", {})))["channels"],
+        channels=options["channels"],
         any_channels=architecture.any_channels,
         rate=architecture.rate,
-        needs_calibration=False,
+        # A bundle measures this on its weights. Until there is one, the options tell.
+        needs_calibration=options.get("scaling") == "none" or options.get("normalisation") in ("cohort", "none"),
         optional_channels=architecture.optional_channels,
     )
 
@@ -108,7 +110,7 @@ def bundle_card(config: Config, address: str = LOCAL_ADDRESS) -> str:
 
     windows = f"windows of {config.window} epochs, {config.stride} apart"
     preface = (
-        f"{config.parameters:,} trainable parameters. It reads "
+        f"{config.parameters:,} {'' if config.is_imported else 'trainable '}parameters. It reads "
         f"{'the whole recording at once' if config.whole_recording else windows}. "
         f"Options: {escape(_settings(config.options))}."
     )

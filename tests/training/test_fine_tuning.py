@@ -1,6 +1,7 @@
 """Training from weights that exist: a bundle, or a file that another program wrote."""
 
 import argparse
+import json
 import os
 import shutil
 from dataclasses import replace
@@ -51,6 +52,23 @@ def test_starting_weights_that_no_step_improves_are_kept_and_the_user_is_told(co
     facts = sleepzoo.info(folder)
     assert facts["training"]["step_kept"] == 0
     assert "These are the weights of tiny-custom, unchanged. Fine-tuning did not improve" in facts["training_data"]
+
+
+def test_held_out_subjects_that_the_starting_weights_saw_are_pointed_out_and_their_caution_is_kept(cohort, tiny):
+    start = Path(shutil.copytree(tiny, "start"))
+    config = start / "config.json"
+    config.write_text(config.read_text("utf-8").replace('"caution": "', '"caution": "Adults only. '), "utf-8")
+    # Without the names, only the fingerprints can tell.
+    seen = json.loads((start / "training" / "split.json").read_text())["training"][0]
+    (start / "training" / "split.json").unlink()
+    settings = {"steps": 3, "class_weights": [1, 0, 0, 0, 0], "learning_rate": 1, "hold_out": [seen]}
+    with (
+        pytest.warns(SleepzooWarning, match="kept unchanged"),
+        pytest.warns(SleepzooWarning, match=f"trained on 1 of this run's held-out subject.s., such as {seen}"),
+    ):
+        facts = sleepzoo.info(sleepzoo.train("tiny", cohort, "out", start_from=start, **settings))
+    assert "The starting weights were trained on 1 of them" in facts["results"][0]["method"]
+    assert facts["caution"].startswith("Adults only.")
 
 
 def test_starting_weights_compete_with_their_own_cohort_statistics(cohort, tmp_path):
@@ -205,6 +223,7 @@ def test_a_file_becomes_a_bundle_unchanged_with_its_authors_card(tiny):
     torch.save(create("tiny").state_dict(), "other.pt")
     with pytest.raises(SleepzooError, match="neither empty nor a bundle of these weights"):
         sleepzoo.train("tiny", None, "out", start_from="other.pt")
+    assert "but no data" in cli("train", "tiny", "--from", "best.ckpt", "-o", "new", "--steps", 5, fails=True).stderr
     assert "Missing argument" in cli("train", "tiny", "-o", "new", fails=True).stderr
 
 

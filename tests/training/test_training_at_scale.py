@@ -128,8 +128,10 @@ def test_a_card_says_how_the_run_differs_from_its_set_up(cohort, monkeypatch):
     )
     monkeypatch.setattr("sleepzoo.datasets.finding.find_nights", lambda *_: find_nights(cohort))
     settings = {"steps": 32, "batch_size": 2, "seed": 1, "options": {"stride": 2}, "hold_out": ["p1"]}
-    facts = sleepzoo.info(sleepzoo.train("tiny-big", cohort, "out", **settings))
-    changes = ["batch_size is 2, not 8", "steps is 32, not 0", "stride is 2, not 1", "it was given --hold-out"]
+    # Under the set-up's own name, the notice at the top of the card says it, and only once.
+    assert "differs from" not in sleepzoo.info(sleepzoo.train("tiny-big", cohort, "out", **settings))["caution"]
+    facts = sleepzoo.info(sleepzoo.train("tiny-big", cohort, "out", tag="trial", **settings))
+    changes = ["batch_size is 2, not 8", "steps is set to 32", "stride is 2, not 1", "it was given --hold-out"]
     # The set-up makes two passes over three nights of 55 windows, in batches of 8.
     expected = {"setup": "tiny-big", "changes": changes, "steps_run": 32, "steps_planned": 42, "stopped_early": False}
     assert (expected | {"dataset": "shhs", "nights": 6, "subjects": 5}).items() <= facts["training"].items()

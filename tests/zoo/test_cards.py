@@ -1,5 +1,7 @@
 """`info`, the card and the weights say the same."""
 
+import sys
+
 import pytest
 from huggingface_hub import ModelCard
 from msgspec.structs import replace
@@ -7,7 +9,7 @@ from msgspec.structs import replace
 import sleepzoo
 from sleepzoo.zoo.bundle import open_bundle
 from sleepzoo.zoo.cards import bundle_card, duration, escape
-from support import ROOT, cli
+from support import ROOT, cli, run, write_night
 
 CARDS = sorted((ROOT / "cards").iterdir())
 
@@ -45,6 +47,31 @@ def test_info_and_the_card_of_each_name_agree(path):
     if facts["status"] == "embedded":
         inside = (sleepzoo.pull(path.stem) / "README.md").read_text("utf-8")
         assert inside.replace("path/to/this/folder", path.stem) == path.read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", ["xsleepnet2-shhs", "seqsleepnet-sleepedf78", "sam-sleepedf78"])
+def test_a_set_up_says_whether_its_weights_will_need_calibrated_signals(name):
+    torch = pytest.importorskip("torch")
+    from sleepzoo.nn import create
+
+    facts = sleepzoo.info(name)
+    front = create(facts["architecture"], **facts["options"]).preprocessing
+    signal = 30 * torch.randn(1, 1, 2 * front.epoch_samples + 2 * front.margin)
+    quiet, loud = (
+        front.normalise(features, front.measure(features).mean(0, keepdim=True))
+        for features in (front(signal), front(10 * signal))
+    )
+    differs = any(not torch.allclose(*views, atol=0.05) for views in zip(quiet, loud, strict=True))
+    assert facts["inputs"]["needs_calibration"] == differs
+
+
+def test_staging_imports_neither_recipes_nor_departures(tmp_path):
+    write_night(tmp_path / "a.edf", 2)
+    script = (
+        "import sys; from sleepzoo.cli import main; main(['stage', 'a.edf'], standalone_mode=False)\n"
+        "print({'sleepzoo.zoo.recipe', 'sleepzoo.zoo.departures'} & set(sys.modules))"
+    )
+    assert run([sys.executable, "-c", script]).stdout.endswith("set()\n")
 
 
 def test_an_ensemble_passes_on_its_members_cautions():
