@@ -1,5 +1,6 @@
 """Finding the files that are parts of one night."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -16,6 +17,8 @@ from sleepzoo.io.recordings.pieces import OVERLAP_SECONDS
 LONGEST_GAP_SECONDS = HOUR
 # Electrodes cannot be moved to another person in this time, so such files adjoin whatever their names.
 SHORT_GAP_SECONDS = 300
+# What a program adds to the name of a second file, as in "anna (2)".
+FILE_COUNTER = re.compile(r" ?[(\[]\d+[)\]]$")
 
 
 class Part(NamedTuple):
@@ -65,7 +68,7 @@ def as_one(group: Sequence[Night]) -> Night:
 
 
 def _follows(earlier: Part, later: Part) -> bool:
-    if earlier.night.subject == later.night.subject:
+    if FILE_COUNTER.sub("", earlier.night.subject) == FILE_COUNTER.sub("", later.night.subject):
         longest = LONGEST_GAP_SECONDS
     elif is_dated(earlier.start) and not earlier.night.is_subject_stated and earlier.labels == later.labels:
         longest = SHORT_GAP_SECONDS

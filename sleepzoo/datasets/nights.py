@@ -68,8 +68,7 @@ class Night:
     def settings(self) -> dict[str, Any]:
         """What was stated for this night alone, as plain data. A stored result is stale once this changes."""
         scalars = {"lights_off": self.lights_off, "lights_on": self.lights_on, "unit": self.unit}
-        parts = {"later_parts": [path.name for path in self.later_parts]}
-        return {name: value for name, value in (scalars | parts).items() if value} | self.options.channels
+        return {name: value for name, value in scalars.items() if value} | self.options.channels
 
 
 def open_night(night: Night, trim: str = "none", options: ReadingOptions | None = None) -> tuple[Loader, Hypnogram]:

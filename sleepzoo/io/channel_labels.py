@@ -11,10 +11,13 @@ SCALP = r"(?:fp|af|fc|ft|cp|tp|po|f|c|t|p|o)(?:10|[1-9]|z)"
 SITE = rf"(?:{SCALP}|[am][12]|e[12]|loc|roc|chin[123zlrac]?)"
 SYNONYMS = {"a1": "m1", "a2": "m2", "loc": "e1", "roc": "e2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 # Other names of the mastoids and the ears, and of the Bitbrain headband's two electrodes.
-MASTOID, LEFT, RIGHT = r"(?:mas(?:t(?:oid[a-z]*)?)?|ear(?:lobe)?|m)", r"(?:l|left|links)", r"(?:r|right|rechts)"
+MASTOID = r"(?:mas(?:t(?:oid[a-z]*)?)?|ear(?:lobe)?)"
+LEFT, RIGHT = r"(?:l|lt|left|li|links|g|gauche)", r"(?:r|rt|right|re|rechts|d|droite?)"
+# A name with its side before or after it. A lone M takes only English sides, since "rem" and "mg" are other things.
+SIDED = r"{1}[ _.-]*{0}|{0}[ _.(-]*{1}"
 ALIASES = {
-    "m1": rf"{LEFT}[ _.-]*{MASTOID}|{MASTOID}[ _.(-]*{LEFT}|mast(?:oid)?[ _-]*1|lpa",
-    "m2": rf"{RIGHT}[ _.-]*{MASTOID}|{MASTOID}[ _.(-]*{RIGHT}|mast(?:oid)?[ _-]*2|rpa",
+    "m1": rf"{SIDED.format(MASTOID, LEFT)}|{SIDED.format('m', 'l(?:eft)?')}|mast(?:oid)?[ _-]*1|lpa",
+    "m2": rf"{SIDED.format(MASTOID, RIGHT)}|{SIDED.format('m', 'r(?:ight)?')}|mast(?:oid)?[ _-]*2|rpa",
     "af7": r"hb_1",
     "af8": r"hb_2",
 }

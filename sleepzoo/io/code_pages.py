@@ -17,10 +17,15 @@ CODE_PAGES = {
     "cp949": ("CP949 (Korean)", rb"(?:[\xb0-\xc8][\xa1-\xfe]){2,}"),
     "cp936": ("GBK (Chinese)", rb"(?:[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]){2,}"),
     "cp950": ("Big5 (Chinese)", rb"(?:[\xa4-\xc6][\x40-\x7e\xa1-\xfe]){2,}"),
-    "cp1251": ("Windows-1251 (Cyrillic)", rb"(?<![\x80-\xff])(?:[\xa8\xc0-\xff][\xb8\xe0-\xff]{2,}|[\xc0-\xdf]{3,})"),
+    "cp1251": (
+        "Windows-1251 (Cyrillic)",
+        rb"(?<![\x80-\xff])(?:[\xa8\xaa\xaf\xb2\xc0-\xff][\xb3\xb8\xba\xbf\xe0-\xff]{2,}|[\xc0-\xdf]{3,})",
+    ),
 }
 # In a Western European text, signs are not parts of words, and a word has more than accented letters.
-NOT_WESTERN = r"\ufffd|[^\x00-\x7f]{3}|(?<![a-zA-Z])[^\x00-\x7f]{2}(?![a-zA-Z])|[¡-¯³¹¼-¿][a-z]|[a-z][¡-¯³¹¼-¿]"
+NOT_WESTERN = (
+    r"\ufffd|[^\x00-\x7f]{3}|(?<![a-zA-Z])(?:[^\x00-\x7f]{2}|[À-ß]_?\d)(?![a-zA-Z])|[¡-¯³¹¼-¿][a-z]|[a-z][¡-¯³¹¼-¿]"
+)
 # Parts of Korean syllables that names seldom have: doubled first consonants, and most last consonants.
 RARE_IN_KOREAN = "[\u1101\u1104\u1108\u110a\u110d\u11a9\u11aa\u11ac-\u11ae\u11b0-\u11b6\u11b9-\u11bb\u11bd-\u11c2]"
 ASCII = bytes(range(128))

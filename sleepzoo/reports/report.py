@@ -11,7 +11,7 @@ from sleepzoo.io.outputs import write_output
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.reports.night_figure import NARROW, draw_night
 from sleepzoo.reports.page import render_page
-from sleepzoo.reports.scored_night import ScoredNight, read_scoring, scored_night
+from sleepzoo.reports.scored_night import ScoredNight, scored_night
 from sleepzoo.reports.spectrogram import spectrogram, spectrogram_image
 from sleepzoo.signals.loading import Loader
 
@@ -59,14 +59,16 @@ def report(
     >>> sleepzoo.report("night.edf", "night.hypnogram.csv", "night.report.html").name
     'night.report.html'
     """
+    from sleepzoo.io.hypnograms.reading import read_hypnogram
+
     target = Path(output)
     if target.suffix.lower() not in (".html", ".png"):
         raise SleepzooError(f"{target} must end in .html or .png.")
     for path in (target, _picture_of(target)):
         protect(path, [recording, hypnogram, reference])
     opened = open_recording(recording)
-    scoring = read_scoring(hypnogram, coding, opened)
-    other = None if reference is None else read_scoring(reference, coding, opened)
+    scoring = read_hypnogram(hypnogram, coding=coding, recording=opened)
+    other = None if reference is None else read_hypnogram(reference, coding=coding, recording=opened)
     if isinstance(hypnogram, str | Path) and (reviewed := Path(hypnogram).with_suffix(".reviewed.csv")).exists():
         warn(f"The report does not have the corrections in {reviewed}. Name that file to use them.")
     night = scored_night(Loader(opened, onset=scoring.onset), scoring, other, eeg, (lights_off, lights_on))

@@ -11,11 +11,12 @@ from sleepzoo.domain.hypnogram import Hypnogram
 from sleepzoo.domain.lights import stating
 from sleepzoo.domain.recording import Recording
 from sleepzoo.io.atomic import PathLike, protect
+from sleepzoo.io.hypnograms.reading import read_hypnogram
 from sleepzoo.io.outputs import write_output
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.reports.montage import choose_montage, likely_montage
 from sleepzoo.reports.review_page import offline_page
-from sleepzoo.reports.scored_night import read_scoring, scored_night
+from sleepzoo.reports.scored_night import scored_night
 from sleepzoo.reports.traces import display_rate, packed_second, read_trace
 from sleepzoo.runtime.model import Models, load_all, members_of
 from sleepzoo.runtime.staging import stage_recording
@@ -99,7 +100,10 @@ def review(
         eeg=eeg, eog=eog, emg=emg, unit=unit, lights_off=lights_off, lights_on=lights_on, stage_all=stage_all
     )
     opened = open_recording(recording)
-    scoring, other = (None if each is None else read_scoring(each, coding, opened) for each in (hypnogram, reference))
+    scoring, other = (
+        None if each is None else read_hypnogram(each, coding=coding, recording=opened)
+        for each in (hypnogram, reference)
+    )
     # A model stages on the reference's own epochs, so that the two can be compared.
     onset = next((each.onset for each in (scoring, other) if each is not None), 0.0)
     loader = Loader(opened, options, onset)

@@ -82,13 +82,6 @@ class ScoredNight:
         return [_joined(*notes) for notes in zip(recorded, found, strict=True)]
 
 
-def read_scoring(source: Any, coding: str | None, recording: Recording) -> Hypnogram:
-    """Read a file or a `Hypnogram`, with one stage for each of the recording's epochs."""
-    from sleepzoo.io.hypnograms.reading import read_hypnogram
-
-    return read_hypnogram(source, coding=coding, recording=recording)
-
-
 def scored_night(
     loader: Loader,
     hypnogram: Hypnogram,

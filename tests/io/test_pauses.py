@@ -40,6 +40,11 @@ def test_a_pause_in_brainvision_is_a_gap_and_moves_the_markers_after_it(tmp_path
     assert (recording.epochs, recording.lights, recording.bad_spans) == (7, (None, 180), ((160, 162),))
 
 
+@pytest.mark.parametrize("resumed", ["20200116000030", "20200116000030000000,"])
+def test_a_pause_is_found_in_other_programs_markers(tmp_path, resumed):
+    assert open_recording(paused(tmp_path, resumed=resumed)).pauses == ((60, 90),)
+
+
 def test_the_epochs_of_a_pause_are_unscored(tmp_path, model):
     path = write_brainvision(
         tmp_path / "a.vhdr", eeg(24), [FIRST_SEGMENT, "New Segment,,36001,1,0,20200116000500000000"]
@@ -71,9 +76,10 @@ def concatenated(tmp_path):
         lambda folder: write_edf(
             folder / "a.edf", [channel("C4", EEG)], stamps=range(120), notes=b"+60\x14boundary\x14\0"
         ),
+        lambda folder: write_brainvision(folder / "a.vhdr", EEG, [FIRST_SEGMENT, "New Segment,resumed,6001,1,0"]),
         concatenated,
     ],
-    ids=["no time", "an earlier time", "a Raw", "EEGLAB", "an export to EDF", "MNE's concatenation"],
+    ids=["no time", "an earlier time", "a Raw", "EEGLAB", "an export to EDF", "a remark", "MNE's concatenation"],
 )
 def test_a_pause_of_unknown_length_is_named(tmp_path, make):
     source = make(tmp_path)
@@ -130,6 +136,7 @@ def test_files_that_overlap_or_have_no_start_are_not_joined(tmp_path):
     ("files", "date", "groups"),
     [
         ({"p1_part1": "23.00.00", "p1_part2": "23.40.00", "p2": "23.00.00"}, "15.01.20", ["p1_part1 p1_part2"]),
+        ({"anna": "23.00.00", "anna (2)": "23.40.00"}, "15.01.20", ["anna anna (2)"]),
         ({"r9": "23.00.00", "r10": "23.01.00", "r11": "23.03.00"}, "15.01.20", ["r9 r10 r11"]),
         ({"A1": "23.00.00", "A2": "23.01.00", "B1": "23.00.00", "B2": "23.01.00"}, "15.01.20", ["A1 A2", "B1 B2"]),
         ({"p1_part1": "23.59.00", "p1_part2": "00.01.00"}, "01.01.85", ["p1_part1 p1_part2"]),

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import sleepzoo
 from sleepzoo import SleepzooError, SleepzooWarning
+from sleepzoo.io.channel_labels import parse_label
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.signals.loading import Loader
 from sleepzoo.signals.options import ReadingOptions
@@ -328,3 +329,10 @@ def test_time_stamps_that_run_backwards_are_refused(tmp_path):
     path = write_edf(tmp_path / "a.edf", [channel("C4", EEG)], stamps=[*range(60), *range(30, 90)], reserved="EDF+D")
     with pytest.raises(SleepzooError, match="record 61 is missing or runs backwards"):
         open_recording(path)
+
+
+@pytest.mark.parametrize(
+    ("label", "site"), [("LtMastoid", "m1"), ("Mastoïde D", "m2"), ("Mastoid re", "m2"), ("REM", "")]
+)
+def test_a_mastoids_side_is_known_in_several_languages(label, site):
+    assert parse_label(label).electrode == site

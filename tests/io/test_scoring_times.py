@@ -114,3 +114,8 @@ def test_a_long_count_of_epochs_is_not_the_stages(read):
 def test_undivided_nrem_is_unscored_with_a_warning(read, layout, name):
     with pytest.warns(SleepzooWarning, match="Undivided NREM"):
         assert stages(read(layout.format(name))) == "W ? N2"
+
+
+def test_an_infants_stages_are_read_by_their_older_names(read):
+    with pytest.warns(SleepzooWarning, match="Undivided NREM"):
+        assert stages(read("Wake\nQuiet sleep\nActive sleep\nIndeterminate sleep\n")) == "W ? REM ?"

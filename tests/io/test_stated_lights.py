@@ -65,7 +65,9 @@ def write_lit(path, notes=b"+30\x14LIGHTS OFF@@C4\x14\0+90\x14lights on\x14\0"):
 @pytest.mark.parametrize(
     "text",
     ["Lights off", "LIGHTS OUT", "light_off", "LightsOff", "Lights off@@EEG F4-A1", "Lights off (C4)", "L-Off",
-     "Comment/Lights off", "Lights off EEG C4", "Licht aus", "Lumières éteintes", "*Lights Off*"],
+     "Comment/Lights off", "Lights off EEG C4", "Licht aus", "Lumières éteintes", "*Lights Off*",
+     "Lights Off C3-A2", "Lights off Fpz-Cz", "EEG Lights Off", "Lights Off 22:30", "Tech note - Lights off",
+     "Lights turned off", "Lights Out Event", "Luci spente", "Licht uit"],
 )  # fmt: skip
 def test_lights_off_is_known_however_it_is_written(tmp_path, text):
     assert open_recording(write_lit(tmp_path / "a.edf", f"+5\x14{text}\x14\0".encode())).lights == (5, None)

@@ -22,6 +22,7 @@ def subject_in(folder, name, encoding):
     [
         ("Пример", "cp1251", "Windows-1251"),
         ("Петрова Анна", "cp1251", "Windows-1251"),
+        ("Іван Їжак", "cp1251", "Windows-1251"),
         ("示例", "gbk", "GBK"),
         ("李明", "gbk", "GBK"),
         ("山田太郎", "cp932", "Shift-JIS"),
@@ -40,9 +41,10 @@ def test_western_names_need_no_warning(tmp_path, name):
     assert subject_in(tmp_path, name, "cp1252") == name
 
 
-def test_a_code_page_that_is_not_recognised_gives_a_warning(tmp_path):
-    with pytest.warns(SleepzooWarning, match="is read as Windows-1252, which gives '£ukasz'"):
-        subject_in(tmp_path, "Łukasz", "cp1250")
+@pytest.mark.parametrize(("name", "encoding", "read"), [("Łukasz", "cp1250", "£ukasz"), ("П1", "cp1251", "Ï1")])
+def test_a_code_page_that_is_not_recognised_gives_a_warning(tmp_path, name, encoding, read):
+    with pytest.warns(SleepzooWarning, match=f"is read as Windows-1252, which gives '{read}'"):
+        subject_in(tmp_path, name, encoding)
 
 
 def test_the_computers_own_code_page_comes_first(tmp_path, monkeypatch):

@@ -22,6 +22,8 @@ WORDS = {
 }
 # The AASM's stages for children: N is NREM that cannot be divided, and T is an infant's transitional sleep.
 UNDIVIDED = ("n", "nrem", "nonrem", "t", "transitional")
+# The older names of an infant's stages. Without "sleep", these words mean other things.
+INFANT = {"quiet sleep": "n", "active sleep": "r", "indeterminate sleep": "t"}
 CODES = {word: code for code, words in WORDS.items() for word in words.split()} | dict.fromkeys(UNDIVIDED, UNSCORED)
 PREFIX = re.compile(r"^(sleep[ _-]*stage|schlafstadium|stade de sommeil|stage|stadium|stade|sleep|sommeil)[ _:-]*")
 NUMBERED = {0: W, 1: N1, 2: N2, 3: N3, 4: N3}
@@ -60,7 +62,7 @@ def is_undivided(text: str) -> bool:
 def _word(text: str) -> str:
     """Reduce a stage's name to its form in WORDS: "Sleep stage 2" and "S 2" both become "s2"."""
     name = re.sub("[‐–—]", "-", fold(text)).split("|")[0].strip("'. ")
-    bare = PREFIX.sub("", name)
+    bare = PREFIX.sub("", INFANT.get(name, name))
     word = re.sub(r"[ _-]", "", re.sub(r"[ _-]*sleep$|(?<=rem)[ _-]*schlaf$", "", bare))
     return f"s{word}" if bare != name and word in ("0", "1", "2", "3", "4") else word
 

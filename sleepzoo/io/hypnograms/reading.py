@@ -68,24 +68,18 @@ def read_hypnogram(
     """
     choices, name = parse_choices(coding, column, step), _name_of(source)
     opened = None if recording is None else open_recording(recording)
-    with _naming(name) as messages:
+    with _naming(name):
         scoring = _read(source, choices, opened, recording)
         if scoring.skips_pauses and opened is None:
             opened = open_recording(source)
-        hypnogram = on_grid(scoring) if opened is None else align(scoring, opened, name)
-    for message in messages:
-        warn(message)
-    return hypnogram
+        return on_grid(scoring) if opened is None else align(scoring, opened, name)
 
 
-def read_scoring(source: Any, coding: str | None = None, column: str | None = None) -> Scoring:
+def read_scoring(source: Any, coding: str | None = None) -> Scoring:
     """Read the stages as the source states them, not yet on a grid. The `codes` are empty if it has none."""
-    choices = parse_choices(coding, column)
-    with _naming(_name_of(source)) as messages:
-        scoring = _read(source, choices, None, None)
-    for message in messages:
-        warn(message)
-    return scoring
+    choices = parse_choices(coding, None)
+    with _naming(_name_of(source)):
+        return _read(source, choices, None, None)
 
 
 def _read(source: Any, choices: Choices, recording: Recording | None, raw: Any) -> Scoring:
@@ -122,7 +116,7 @@ def _name_of(source: Any) -> str:
 
 
 @contextmanager
-def _naming(name: str) -> Iterator[list[str]]:
+def _naming(name: str) -> Iterator[None]:
     """Put the file's name before the readers' errors and warnings, which call the file "it"."""
 
     def named(message: str) -> str:
@@ -130,7 +124,8 @@ def _naming(name: str) -> Iterator[list[str]]:
 
     try:
         with collecting_warnings() as messages:
-            yield messages
+            yield
     except SleepzooError as error:
         raise type(error)(named(str(error))) from error
-    messages[:] = map(named, dict.fromkeys(messages))
+    for message in dict.fromkeys(messages):
+        warn(named(message))

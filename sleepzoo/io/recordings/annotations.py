@@ -9,15 +9,17 @@ from sleepzoo.domain.errors import warn
 from sleepzoo.domain.recording import Annotation, Recording, Span, StatedLights
 from sleepzoo.io.text import fold
 
-# A marker's type may come first, as in "Comment/Lights off", and a channel or a remark may follow.
+# A marker's type may come first, as in "Comment/Lights off", and a channel, a time or a remark may follow.
 LIGHTS = (
-    r"(?:[a-z ]{1,20}[/:] ?)?\W*(?:lights?|licht|lumieres?|l(?=[ _-]?o[fn]))[ _-]*"
-    r"(?:(?P<off>off|out|aus|eteintes?)|on|an|ein|allumees?)(?: ?[^\w ].*|[ _](?:eeg|marker|time).*)?"
+    r"(?!photic)(?:[a-z ]{1,20}(?:[/:]| - )|eeg)?\W*"
+    r"(?:lights?(?: are| turned)?|licht(?:er)?|lumieres?|luci|luces|l(?=[ _-]?o[fn]))[ _-]*"
+    r"(?:(?P<off>off|out|aus|uit|eteintes?|spente|apagadas)|on|an|ein|aan|allumees?|accese|encendidas)"
+    r"(?: ?[^\w ].*|[ _](?:e[eomc]g|marker|event|time|[a-z]{0,2}\d|[a-z]{1,2}z\b).*)?"
 )
 # What EEGLAB, BrainVision and MNE call a point at which two stretches of signal were joined.
-JOINTS = ("boundary", "bad boundary", "new segment/")
+JOINT = re.compile(r"(?i)(bad )?boundary|new segment/.*")
 # Each annotation that matters here holds one of these, in lower case.
-KEYWORDS = (b"bad_", b"light", b"licht", b"lumi", b"loff", b"lon", b"l-o", b"l_o", b"l o", b"boundary", b"new segment")
+KEYWORDS = b"bad_|light|licht|lumi|luc|loff|lon|l-o|l_o|l o|boundary|new segment".split(b"|")
 # A lights-off that lasts longer than this covers the time in bed, and so also gives lights-on.
 LONGEST_MARKER_SECONDS = 300
 
@@ -57,7 +59,7 @@ def with_annotations(recording: Recording, annotations: Sequence[Annotation]) ->
         for signal in recording.signals
     )
     joints = [
-        each.onset for each in annotations if each.text.lower() in JOINTS and 1 < each.onset < recording.seconds - 1
+        each.onset for each in annotations if JOINT.fullmatch(each.text) and 1 < each.onset < recording.seconds - 1
     ]
     if joints:
         warn(

@@ -16,7 +16,7 @@ from sleepzoo.domain.errors import SleepzooError, log, warn
 from sleepzoo.domain.limits import MAX_SECONDS
 from sleepzoo.domain.recording import Annotation, Pause, Recording, Signal, Span, StatedLights, check_gaps
 from sleepzoo.io.channel_labels import microvolts_per
-from sleepzoo.io.recordings.annotations import JOINTS, with_annotations
+from sleepzoo.io.recordings.annotations import JOINT, with_annotations
 
 # Headers state the start in whole seconds, and a recorder may repeat its last data record.
 OVERLAP_SECONDS = 5
@@ -49,7 +49,7 @@ def read_pieces(pieces: Sequence[Piece], start: int, stop: int) -> np.ndarray:
 def with_pauses(recording: Recording, annotations: Sequence[Annotation], pauses: Sequence[Pause] = ()) -> Recording:
     """Apply the annotations of a file that stores its samples end to end, and put a gap at each pause."""
     explained = {round(pause.at, 1) for pause in pauses}
-    kept = [each for each in annotations if each.text.lower() not in JOINTS or round(each.onset, 1) not in explained]
+    kept = [each for each in annotations if not (JOINT.fullmatch(each.text) and round(each.onset, 1) in explained)]
     recording = replace(with_annotations(recording, kept), annotations=tuple(kept))
     if recording.start and (removed := sum(seconds for at, seconds in pauses if at <= 0)) < MAX_SECONDS:
         recording = replace(recording, start=recording.start + timedelta(seconds=removed))

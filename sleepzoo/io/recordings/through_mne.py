@@ -14,7 +14,7 @@ from sleepzoo.io.recordings.memory import from_raw
 from sleepzoo.io.text import read_text
 
 # The marker's position counts samples from 1. Its time, to the microsecond, is optional.
-NEW_SEGMENT = re.compile(r"(?im)^Mk\d+=New Segment,[^,\n]*, *(\d{1,15}),[^,\n]*,[^,\n]*, *(\d{20}) *$")
+NEW_SEGMENT = re.compile(r"(?im)^Mk\d+=New Segment,[^,\n]*, *(\d{1,15}),[^,\n]*,[^,\n]*, *(\d{14}|\d{20})[ ,]*$")
 # The computer's clock and the amplifier's differ by a few seconds in a night.
 CLOCK_DRIFT_SECONDS = 5
 
@@ -44,7 +44,7 @@ def _pauses(header: Path, rate: float) -> list[Pause]:
     segments = []
     for position, stamp in NEW_SEGMENT.findall(markers):
         try:
-            segments.append(((int(position) - 1) / rate, datetime.strptime(stamp, "%Y%m%d%H%M%S%f")))
+            segments.append(((int(position) - 1) / rate, datetime.strptime(stamp.ljust(20, "0"), "%Y%m%d%H%M%S%f")))
         except ValueError:  # An anonymised file has zeros here.
             continue
     pauses = [
