@@ -99,7 +99,7 @@ def scoring_for(entry: Entry, recording: Recording, hypnogram: Hypnogram) -> Hyp
 
 def _joined_scoring(parts: Sequence[Night], whole: Recording, hypnogram: Hypnogram) -> Hypnogram:
     """Make one scoring of a night whose files each have their own."""
-    codes, lights, provenance = np.full(len(hypnogram), UNSCORED), [], {}
+    codes, lights, provenance = np.full(len(hypnogram), UNSCORED), [], dict[str, object]()
     for night in (night for night in parts if night.hypnogram):
         part = night.open()
         lead = seconds_between(whole.start, part.start) if whole.start and part.start else 0.0

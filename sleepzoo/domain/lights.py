@@ -51,7 +51,8 @@ class Lights:
         """Give the times and their source, as in "Lights off 23:10, on 06:45 (source: manifest)"."""
         times = {"off": self.off, "on": self.on}
         known = [f"{name} {timeline_of(hypnogram).clock(at)}" for name, at in times.items() if at is not None]
-        return f"Lights {', '.join(known)} (source: {self.source})"
+        source = self.source if len(known) > 1 else self.off_source or self.on_source
+        return f"Lights {', '.join(known)} (source: {source})"
 
     def over(self, other: "Lights") -> "Lights":
         """Fill in a missing light from `other`, unless that would put lights-on before lights-off."""
@@ -138,7 +139,7 @@ def place_lights(hypnogram: Hypnogram, off: Moment, on: Moment, sources: tuple[s
             return parsed
         warn(
             f"The recording has no start time, so {name} at {moment} cannot be placed, and the statistics do not use "
-            "it. Give the lights in seconds from the start."
+            "it. Give the lights in seconds from the start. (Our CSV and TSV files do not keep the start time.)"
         )
         return None
 

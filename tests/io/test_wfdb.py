@@ -135,3 +135,11 @@ def test_an_epoch_with_no_annotation_is_unscored_where_the_others_have_one(tmp_p
     record(tmp_path, "a 1\na.dat 16\n")
     notes = [(1, "W"), (7500, "W"), (15_000, "W OA"), (30_000, "2"), (37_500, "2 H")]
     assert stages(read_hypnogram(annotate(tmp_path / "a.st", notes))) == "W W W ? N2 N2"
+
+
+@pytest.mark.parametrize("numbers", ["", "16 ", "16 0 ", "16 0 0 0 "])
+def test_a_description_may_follow_fewer_numbers(tmp_path, numbers):
+    np.full(100, 50, "<i2").tofile(tmp_path / "a.dat")
+    (tmp_path / "a.hea").write_text(f"a 1 100\na.dat 16 10/uV {numbers}EEG C4-M1\n")
+    (signal,) = open_recording(tmp_path / "a.hea").signals
+    assert (signal.label, signal.read(0, 1).tolist()) == ("EEG C4-M1", [5])

@@ -176,9 +176,8 @@ def _by_epoch_number(table: Table, at: int, step: float | None) -> list[float] |
 def _by_ends(table: Table, at: int, durations: list[float] | None, step: float | None) -> RowTimes:
     """Find the times from a column of ends. The first stage starts with the recording."""
     times = parse_times(table.column(at), table.places)
-    change = times.start and find_clock_change(
-        times.seconds, times.start, table.places, durations and [*durations[1:], 0]
-    )
+    later_durations = durations and [*durations[1:], 0]
+    change = find_clock_change(times.seconds, times.start, table.places, later_durations) if times.start else None
     ends = np.array(change.corrected(times.seconds) if change else times.seconds)
     ends *= 1 if times.start else _seconds_in(table, at)
     if durations and all(durations):

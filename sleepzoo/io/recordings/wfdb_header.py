@@ -21,7 +21,9 @@ SIGNAL_LINE = (
     r"(?P<file>\S+) (?P<format>\d{1,3})(?:x(?P<per_frame>\d{1,6}))?(?::(?P<skew>\d{1,9}))?(?:\+(?P<offset>\d{1,18}))?"
     rf"(?: (?P<gain>{NUMBER})(?:\((?P<baseline>-?\d{{1,12}})\))?(?:/(?P<unit>\S*))?"
     # The resolution, the zero, the first value, the checksum, the block size and the description.
-    r"(?: \d+(?: (?P<zero>-?\d{1,12})(?: -?\d+(?: -?\d+(?: -?\d+(?: (?P<label>.+))?)?)?)?)?)?)?"
+    # Some writers put the description after fewer numbers.
+    r"(?: \d+(?: (?P<zero>-?\d{1,12})(?: -?\d+(?: -?\d+(?P<block> -?\d+)?)?)?)?)?"
+    r"(?: (?P<label>(?(block).|[^\d-]).*))?)?"
 )
 SEGMENT_LINE = r"(?P<name>[^\s/\\]+) (?P<length>\d{1,18})"
 DEFAULT_RATE, DEFAULT_GAIN, DEFAULT_UNIT = 250.0, 200.0, "mV"
