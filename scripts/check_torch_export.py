@@ -2,7 +2,8 @@
 
     python scripts/check_torch_export.py [NAME[,OPTION=VALUE...] ...]
 
-It takes several minutes, so the tests do this for one small network only. Run it after upgrading torch.
+With no names, it takes a small form of each. That is still ten minutes or more, so the tests do this for one network
+only. Run it after upgrading torch.
 """
 
 import sys
@@ -24,6 +25,28 @@ from sleepzoo.zoo.config import About
 from sleepzoo.zoo.registry import find_architecture, plugins
 
 EPOCHS = 30
+# Smaller forms, since torch.export takes longer with every layer and every step of a recurrent one.
+SMALL = {
+    "deepsleepnet": ",width=0.1,window=3",
+    "deepsleepnet2017": ",width=0.1,window=3",
+    "fcnnrnn": ",width=0.1,window=3",
+    "gssc": ",blocks=1,layers=1,window=3",
+    "hybridatt": ",window=3",
+    "iitnet": ",window=3,context=2",
+    "naivefusion": ",width=0.1,window=3,lstm=plain",
+    "robustsleepnet": ",window=3",
+    "salientsleepnet": ",window=11,stride=11,mse_width=0.2",
+    "sam": ",window=4",
+    "seqsleepnet": ",window=3",
+    "sleepeegnet": ",width=0.1,window=3",
+    "sleeptransformer": ",window=3,blocks=1",
+    "timm": ",backbone=test_resnet,window=3",
+    "tinysleepnet": ",width=0.1,window=3",
+    "usleep": ",window=2",
+    "utime": ",window=2",
+    "xsleepnet1": ",width=0.1,window=3,lstm=plain",
+    "xsleepnet2": ",width=0.1,window=3,lstm=plain",
+}
 
 
 def random_model(request: str) -> TorchModel:
@@ -59,7 +82,7 @@ def main(names: list[str]) -> None:
     )
     print("| --- | --- | --- | --- | --- | --- |")
     failed = False
-    for name in names or [plugin.name for plugin in plugins() if plugin.status == "ready"]:
+    for name in names or [each.name + SMALL.get(each.name, "") for each in plugins() if each.status == "ready"]:
         model = random_model(name)
         signal = varied_signal(len(model.options["channels"]), EPOCHS, model.architecture.rate)[:, ::-1].copy()
         try:

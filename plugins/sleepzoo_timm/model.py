@@ -2,7 +2,7 @@
 
 import logging
 import re
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import timm
@@ -56,7 +56,7 @@ class TimmSleepNet(Network):
     def fetch_starting_weights(self) -> dict[str, str] | None:
         if not self.pretrained:
             if "." in self.name:
-                logging.getLogger("sleepzoo").info(f"{self.name} starts from random weights without pretrained=true.")
+                _note_random_start(self.name)
             return None
         settings = timm.get_pretrained_cfg(self.name)
         if not (settings and settings.has_weights):
@@ -82,3 +82,9 @@ class TimmSleepNet(Network):
 
     def combine(self, encoded: Tensor) -> Tensor:
         return self.classify(self.sequence(encoded) + encoded)
+
+
+@cache
+def _note_random_start(backbone: str) -> None:
+    """Log it once, although a run builds its network several times."""
+    logging.getLogger("sleepzoo").info(f"{backbone} starts from random weights without pretrained=true.")
