@@ -187,12 +187,14 @@ class _Rewriter:
         return self._as_output(self.build.op("DFT", rows, length, **attributes), node)
 
     def _gather(self, node: onnx.NodeProto) -> str | None:
-        index = self._constant(node, 1)
-        if index is None or index.size != 1:
+        """Slice, if the places follow each other."""
+        index, axis = self._constant(node, 1), attributes_of(node).get("axis", 0)
+        if index is None or index.size == 0:
             return None
-        axis = attributes_of(node).get("axis", 0)
-        place = int(index.item()) % self._shapes[node.input[0]][axis]
-        return self._as_output(self.build.slice(node.input[0], place, place + 1, axis), node)
+        places = index.ravel() % self._shapes[node.input[0]][axis]
+        if (np.diff(places) != 1).any():
+            return None
+        return self._as_output(self.build.slice(node.input[0], int(places[0]), int(places[-1]) + 1, axis), node)
 
     def _logarithm(self, node: onnx.NodeProto) -> str:
         return logarithm(self.build, node.input[0])

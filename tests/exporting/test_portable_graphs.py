@@ -41,6 +41,7 @@ def rewritten(model, x=EXAMPLE):
         ("Expand", [[4, 1, 1, 1]], {}),
         ("Flatten", [], {"axis": 2}),
         ("Gather", [-1], {"axis": 1}),
+        ("Gather", [[[2, 3], [4, -3]]], {"axis": 2}),
         ("LayerNormalization", [ramp(3, 8), ramp(3, 8)], {"axis": 1}),
         ("LogSoftmax", [], {}),
         ("Neg", [], {}),
@@ -69,6 +70,11 @@ def test_a_sequence_becomes_an_image(kind, inputs):
     (node,) = (node for node in portable.graph.node if node.op_type == kind)
     assert onnx.helper.get_node_attr_value(node, "kernel_shape") == [1, 3]
     np.testing.assert_allclose(result(portable), result(original), atol=1e-5, strict=True)
+
+
+def test_a_gather_that_reorders_is_left_alone():
+    original = graph_of(lambda build: build.op("Gather", "x", [0, 2, 1, 3], axis=2))
+    np.testing.assert_array_equal(result(rewritten(original)), result(original))
 
 
 def test_integers_are_left_alone():
