@@ -25,6 +25,7 @@ NO_EARLY_REM = (
     "study narcolepsy."
 )
 # The UCDDB files do not say which of the first two they hold, so the trainer could not list these.
+# Leads with only wake are left out: a user should still be warned when staging sleep on them.
 DERIVATIONS = ["C3-M2", "C4-M1", "Pz-Oz", "Fp1-O1", "Fp1-O2", "F7-O1", "F8-O2", "F8-F7"]
 # SpectralTCN also saw these, whose reference is not stated.
 FURTHER_DERIVATIONS = {"spectraltcn": ["C3", "C4", "F3", "F4", "O1", "O2"]}
@@ -52,12 +53,12 @@ def main(run: Path, test: str) -> None:
         raise click.ClickException(f"{about.name} exists, and a name keeps its weights. Use a new tag.")
     with drafting(target) as draft:
         config = write_bundle(model, about, draft).config
-        scores = sleepzoo.evaluate(test, draft)
-        figures = [scores[key] for key in ("epochs", "accuracy", "kappa", "macro_f1")]
-        # The held-out subjects have only some stages each, so their pooled figures would mislead.
-        seal(draft, replace(config, about=replace(about, results=[Result("UCDDB, one night", method, *figures)])))
     # With this record, `evaluate` can warn of a night that the weights were trained on.
     shutil.copyfile(run / "training" / "recordings.json", target.with_name(f"{target.name}.recordings.json"))
+    scores = sleepzoo.evaluate(test, target)
+    figures = [scores[key] for key in ("epochs", "accuracy", "kappa", "macro_f1")]
+    # The held-out subjects have only some stages each, so their pooled figures would mislead.
+    seal(target, replace(config, about=replace(about, results=[Result("UCDDB, one night", method, *figures)])))
     click.echo(f"{about.name}: {figures}, F1 {scores['f1']}")
 
 

@@ -13,5 +13,5 @@ SPECTRALTCN = Architecture(
     window=20,
     stride=5,
     options={"members": 3, "dropout": 0.1, "width": 64, "frame_hop": 1.0, "frame_pooling": 1},
-    weights=[Embedded("starter", Path(__file__).parent / "weights" / "starter")],
+    weights=[Embedded(tag, Path(__file__).parent / "weights" / tag) for tag in ("starter-awake", "starter")],
 )

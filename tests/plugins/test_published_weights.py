@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import sleepzoo
+from sleepzoo.datasets.finding import find_nights
 from sleepzoo.io.recordings import open_recording
 from sleepzoo.plugin import Converted, read_torch_checkpoint
 from sleepzoo.signals.resampling import resample
@@ -23,7 +24,7 @@ MEASURED = [
     for row in sleepzoo.list_models()
     if row.get("kappa") and (row["name"].endswith("dodh") or row["architecture"] != "robustsleepnet")
 ]
-N3, REM = sleepzoo.STAGES.index("N3"), sleepzoo.STAGES.index("REM")
+W, N3, REM = map(sleepzoo.STAGES.index, ("W", "N3", "REM"))
 
 pytestmark = pytest.mark.filterwarnings("ignore::sleepzoo.SleepzooWarning")
 
@@ -156,3 +157,18 @@ def test_weights_score_what_their_card_says(shared, pulled, name):
     measured = sleepzoo.evaluate(shared / "data" / "test", pulled(name))
     for key in ("epochs", "accuracy", "kappa"):
         assert measured[key] == pytest.approx(stated[key], abs=0.005)
+
+
+def test_the_default_knows_an_awake_person_on_a_device_that_it_never_saw(shared, model):
+    (path,) = (shared / "cases").glob("17-*/awake.edf")
+    assert np.mean(sleepzoo.stage(path, model).codes == W) >= 0.9
+
+
+def test_the_default_does_not_take_held_out_headband_sleep_for_wake(shared, model):
+    folder, staged = shared / "data" / "train" / "headband-clips", []
+    for night in find_nights(folder):
+        if night.subject in ("DL008", "DL027", "DL086"):
+            asleep = sleepzoo.read_hypnogram(night.hypnogram).codes > W
+            staged += list(sleepzoo.stage(night.recording, model).codes[asleep])
+    assert len(staged) > 15
+    assert np.mean(np.equal(staged, W)) <= 0.2

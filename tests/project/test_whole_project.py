@@ -9,6 +9,7 @@ import pytest
 
 import sleepzoo
 import sleepzoo.plugin
+from sleepzoo.plugin import Embedded
 from sleepzoo.runtime.model import verify
 from sleepzoo.zoo.bundle import open_bundle
 from sleepzoo.zoo.recipe import Recipe, settings_of
@@ -49,10 +50,10 @@ def test_links_between_pages_lead_somewhere():
 
 
 def test_embedded_weights_are_whole_and_small():
-    folders = {entry.name: entry.weights.folder for entry in catalogue() if entry.weights.tag == "starter"}
+    folders = {entry.name: entry.weights.folder for entry in catalogue() if isinstance(entry.weights, Embedded)}
     sizes = {name: sum(path.stat().st_size for path in folder.iterdir()) for name, folder in folders.items()}
-    assert len(sizes) == 6
-    assert sizes[sleepzoo.load().name] < 3e6
+    assert len(sizes) == 7
+    assert sizes[sleepzoo.load().name] <= sizes["spectraltcn-starter"] < 3e6
     assert sum(sizes.values()) < 25e6
     for folder in folders.values():
         verify(open_bundle(folder))
