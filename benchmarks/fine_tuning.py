@@ -23,6 +23,8 @@ WEIGHTS = (
     "robustsleepnet-no-dodh", "seqsleepnet-shhs", "spectraltcn-starter", "xsleepnet2-starter", "hybridatt-starter",
     "salientsleepnet-starter", "sam-starter", "gssc-v1",
 )  # fmt: skip
+# These take many seconds a step on a CPU, so their trials use batches of 4 windows.
+SLOW = ("xsleepnet2-starter", "salientsleepnet-starter", "sam-starter")
 # These nights have only W and N3, so a rate that is too high makes a model forget the other stages.
 TRAINING = ("ucddb002", "ucddb003", "ucddb005", "ucddb006", "ucddb007")
 # The only night of the training folders that has all five stages.
@@ -44,6 +46,7 @@ def trial(bench: Bench, weights: str, share: float) -> float:
     architecture, folder = bundle_of(weights).config.architecture, bench.work / "fine-tuning"
     rate = share * recipe_of(make_plan(architecture, None, None, {}, {}, None).architecture).learning_rate
     settings = {"learning_rate": rate, "steps": STEPS, "precision": "fp32"}
+    settings |= {"batch_size": 4} if weights in SLOW else {}
     nights = find_nights([bench.real("train/wake-and-n3"), bench.real("train/night")])
     nights = [night for night in nights if night.subject in (*TRAINING, VALIDATION)]
     run = Run(make_plan(architecture, weights, None, {}, settings, None), folder, Credits()).suited_to(nights)

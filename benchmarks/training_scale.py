@@ -18,15 +18,17 @@ from sleepzoo.domain.hypnogram import labels_of
 from sleepzoo.domain.simulation import simulate_eeg, simulate_stages
 from sleepzoo.io.simulated import simulated_edf
 
-# Nights of one hour keep the cache of 4,000 to 6 GB. Reading a window does not depend on its night's length.
-EPOCHS, FILES = 120, 4
+# Nights of 20 minutes keep the cache of 4,000 to 2 GB. Reading a window does not depend on its night's length.
+EPOCHS, FILES = 40, 4
 STEPS = 300
 # A guess at one step of XSleepNet on a GPU, for a batch of 32 windows of 20 epochs. We have no GPU to measure it on.
 GPU_SECONDS = 0.03
+# On SHHS, XSleepNet2 validates on 100 subjects and on as many training subjects. A night has about 54 windows.
+SHHS_VALIDATED, SHHS_TRAINING_WINDOWS = 2 * 100 * 54, 4_000_000
 
 
 def linked_cohort(bench: Bench, nights: int) -> Path:
-    """Link to a few recordings. Each night has another scoring, or it would be skipped as a copy."""
+    """Link to a few recordings. Symbolic links, or equal scorings, would make the nights count as copies."""
     folder, random = bench.work / f"linked-{nights}", np.random.default_rng(0)
     if not folder.exists():
         folder.mkdir(parents=True)
@@ -34,7 +36,7 @@ def linked_cohort(bench: Bench, nights: int) -> Path:
             signal = simulate_eeg(simulate_stages(EPOCHS, random), 100, random)
             (bench.work / f"source-{number}.edf").write_bytes(simulated_edf({"EEG": (signal, 100)}))
         for night in range(nights):
-            (folder / f"s{night}.edf").symlink_to(bench.work / f"source-{night % FILES}.edf")
+            (folder / f"s{night}.edf").hardlink_to(bench.work / f"source-{night % FILES}.edf")
             (folder / f"s{night}.txt").write_text("\n".join(labels_of(random.integers(5, size=EPOCHS))))
     return folder
 
@@ -51,6 +53,7 @@ def scale(bench: Bench) -> None:
         data = linked_cohort(bench, nights)
         shutil.rmtree(bench.work / "linked-cache", ignore_errors=True)
         first = in_new_process(bench, at_gpu_speed, data)
+        assert first["nights"] == nights
         again = [in_new_process(bench, at_gpu_speed, data) for _ in range(bench.repeats)]
         usual = {name: np.median([each[name] for each in again]) for name in first}
         times = [f"{seconds:.1f}" for seconds in (first["preparation"], first["first_step"], usual["first_step"])]
@@ -61,9 +64,8 @@ def scale(bench: Bench) -> None:
 
 
 def validation_share(bench: Bench) -> None:
-    # 900 of these short nights have as many windows as SHHS's 100 validation subjects.
-    shares = in_new_process(bench, on_shhs_validation, linked_cohort(bench, 4000), 900)
-    print_table(["Steps between validations", "Share of the run"], [[steps, f"{share:.0%}"] for steps, share in shares])
+    shares = in_new_process(bench, on_shhs_validation, linked_cohort(bench, 40))
+    print_table(["Steps between validations", "Share of the run"], [[steps, f"{share:.1%}"] for steps, share in shares])
 
 
 def fit(output: str, data: str, architecture: str, options: dict[str, Any], **settings: Any) -> tuple[Any, float]:
@@ -99,6 +101,7 @@ def at_gpu_speed(output: str, data: str) -> dict[str, float]:
         time.sleep(GPU_SECONDS)
         trainer._state.step += 1
         if trainer._state.step == STEPS:
+            found["nights"] = len(sampler.windows.nights)
             found["waiting"] = sampler.waited / (sampler.waited + STEPS * GPU_SECONDS)
             reading_began = time.thread_time()
             for number in range(STEPS, STEPS + 50):
@@ -112,14 +115,15 @@ def at_gpu_speed(output: str, data: str) -> dict[str, float]:
     return found | {"megabytes": peak / 1e6}
 
 
-def on_shhs_validation(output: str, data: str, subjects: str) -> list[tuple[int, float]]:
-    """Time some steps of XSleepNet2 and part of a validation on the CPU, and scale them to the run's schedule."""
+def on_shhs_validation(output: str, data: str) -> list[tuple[int, float]]:
+    """Time some steps of XSleepNet2 and part of a validation on the CPU, and scale them to the size of SHHS."""
     from sleepzoo.training.loop import Trainer
+    from sleepzoo.training.schedule import Schedule
 
     shares = []
 
     def measure(trainer: Trainer, *_: Any, **__: Any) -> None:
-        validators = [each for each in (trainer._validator, trainer._training_validator) if each]
+        assert trainer._validator
         batches, size, count = trainer._sampler.batches(0, 4), trainer.recipe.batch_size, 3
         trainer._state = mock.Mock(step=0, seconds=0, waited=0, running=[0, 0])
         trainer.torch_model.preprocessing.cohort[0] = trainer._cohort
@@ -129,14 +133,15 @@ def on_shhs_validation(output: str, data: str, subjects: str) -> list[tuple[int,
             trainer._step(batches)
         stepped = time.process_time()
         trainer.torch_model.eval()
-        validators[0]._totals(list(range(count * size)), None)
-        in_steps = (time.process_time() - stepped) / (stepped - began) * sum(map(len, validators)) / size
-        for steps in (trainer.recipe.validate_every, trainer.schedule.interval):
+        trainer._validator._totals(list(range(size)) * count, None)
+        in_steps = (time.process_time() - stepped) / (stepped - began) * SHHS_VALIDATED / size
+        schedule = Schedule(trainer.recipe, SHHS_TRAINING_WINDOWS, SHHS_VALIDATED)
+        for steps in (trainer.recipe.validate_every, schedule.interval):
             shares.append((steps, in_steps / (in_steps + steps)))
         raise KeyboardInterrupt
 
     with mock.patch.object(Trainer, "fit", measure), suppress(KeyboardInterrupt):
-        fit(output, data, "xsleepnet2", {}, validation=int(subjects))
+        fit(output, data, "xsleepnet2", {}, validation=20)
     return shares
 
 
