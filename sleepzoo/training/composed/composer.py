@@ -14,7 +14,7 @@ from sleepzoo.runtime.pipeline import padded
 from sleepzoo.training.augmentation import KNOTS, WARPS, gain_curve, recolour
 from sleepzoo.training.composed.donors import Donor, chances_of, colours_of, stage_counts, survey
 from sleepzoo.training.composed.stage_sequences import draw_stages, falling_asleep
-from sleepzoo.training.composed.variation import vary, without_alpha
+from sleepzoo.training.composed.variation import vary, with_muscle_tone, without_alpha, without_blinks
 from sleepzoo.training.night_cache import Prepared
 from sleepzoo.zoo.recipe import Recipe
 
@@ -35,6 +35,8 @@ SLEEP_ONLY = np.array([0, 0, 0.42, 0.08, 0.5])
 WAKE_ONLY = np.array([1, 0, 0, 0, 0])
 # Wake with the eyes open lasts this many times as long as other wake.
 EYES_OPEN_WAKE_FACTOR = 3
+# The chances that such wake, or a night of only wake, loses its blinks, and that it gets tense muscles.
+NO_BLINKS, TENSE_MUSCLES = 0.5, 0.4
 
 
 @dataclass(frozen=True)
@@ -77,9 +79,10 @@ class Composer:
             night = self._single_stage(stage, epochs, length, random)
         else:
             night = self._many_stages(epochs, length, eyes_open, random)
-        if eyes_open and (awake := night.codes == W).any():
-            # A teacher takes wake with no alpha for N1 or REM, so these epochs keep only the scorer's label.
-            night.epochs[awake] = without_alpha(night.epochs[awake], random)
+        awake = night.codes == W
+        if awake.any() and (eyes_open or not night.for_teacher.any()):
+            night.epochs[awake] = _other_wake(night.epochs[awake], eyes_open, random)
+            # A teacher takes such wake for N1 or REM, so these epochs keep only the scorer's label.
             night.for_teacher[awake] = False
         return night
 
@@ -235,6 +238,17 @@ class Composer:
                     signal[part], keeps_stage = vary(signal[part], stages[start], self._rate, random)
                     if not keeps_stage:
                         codes[part] = UNSCORED
+
+
+def _other_wake(epochs: np.ndarray, eyes_open: bool, random: np.random.Generator) -> np.ndarray:
+    """Vary the signs of wake, so that a network does not need any one of them."""
+    if eyes_open:
+        epochs = without_alpha(epochs, random)
+    if random.random() < NO_BLINKS:
+        epochs = without_blinks(epochs, random)
+    if random.random() < TENSE_MUSCLES:
+        epochs = with_muscle_tone(epochs, random)
+    return epochs
 
 
 def _happens(chance: float, random: np.random.Generator) -> bool:

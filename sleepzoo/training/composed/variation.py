@@ -33,6 +33,10 @@ RHYTHMS = (
 )
 # The alpha band, with a margin on each side.
 ALPHA_HERTZ = (6.5, 13.5)
+# Blinks and eye movements lie below this frequency.
+BLINK_HERTZ = 5
+# Muscle tone is added at this many decibels above the EEG in this band.
+MUSCLE_DECIBELS, MUSCLE_HERTZ = (-3, 9), (16, 24)
 
 
 def vary(epochs: np.ndarray, stage: int, rate: int, random: np.random.Generator) -> tuple[np.ndarray, bool]:
@@ -70,6 +74,25 @@ def without_alpha(epochs: np.ndarray, random: np.random.Generator) -> np.ndarray
     peak = np.maximum(level - np.linspace(level[:, 0], level[:, -1], level.shape[1], axis=1), 0)
     spectra[..., band] *= np.exp(-peak * random.uniform(0.6, 1.1))
     return fft.irfft(spectra, epochs.shape[-1])
+
+
+def without_blinks(epochs: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Lower the slow activity in [epochs, channels, samples] of wake to that of its quiet moments."""
+    spectra = fft.rfft(epochs)
+    hertz = np.arange(spectra.shape[-1], dtype=np.float32) / EPOCH_SECONDS
+    slow = fft.irfft(spectra * np.exp(-((hertz / BLINK_HERTZ) ** 4)), epochs.shape[-1])
+    second = epochs.shape[-1] // EPOCH_SECONDS
+    size = ndimage.uniform_filter1d(ndimage.maximum_filter1d(np.abs(slow), second // 2), second // 2) + 1e-20
+    quiet = np.quantile(size[..., ::second], random.uniform(0.05, 0.4), axis=(0, 2), keepdims=True)
+    return epochs - slow * np.maximum(1 - quiet.astype(np.float32) / size, 0)
+
+
+def with_muscle_tone(epochs: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Add steady muscle activity, which is close to white noise, to [epochs, channels, samples] of wake."""
+    band = slice(*(hertz * EPOCH_SECONDS for hertz in MUSCLE_HERTZ))
+    level = np.median(np.abs(fft.rfft(epochs, norm="ortho")[..., band]), axis=(0, 2), keepdims=True)
+    gain = 10 ** (random.uniform(*MUSCLE_DECIBELS) / 20)
+    return epochs + gain * level * random.standard_normal(epochs.shape, np.float32)
 
 
 def _add_bursts(spectra: np.ndarray, hertz: np.ndarray, rhythm: _Rhythm, random: np.random.Generator) -> None:

@@ -1,6 +1,7 @@
 """Composed nights. Each stage of a donor is one pure tone here, so a signal shows which stage it came from."""
 
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,8 +9,10 @@ import pytest
 from sleepzoo import SleepzooError
 from sleepzoo.domain.stages import N1, N2, N3, REM, UNSCORED, W
 from sleepzoo.nn import Recipe
-from sleepzoo.training.composed.composer import Composer
+from sleepzoo.training.composed import variation
+from sleepzoo.training.composed.composer import TENSE_MUSCLES, Composer
 from sleepzoo.training.composed.stage_sequences import draw_stages, falling_asleep
+from sleepzoo.training.composed.variation import without_blinks
 
 ALL_STAGES = np.ones(5, bool)
 RATE, EPOCH = 100, 3000
@@ -85,6 +88,25 @@ def test_wake_with_open_eyes_is_longer_has_less_alpha_and_keeps_the_scorers_labe
     (usual_epochs, usual_alpha), (epochs, alpha) = wake_of(0), wake_of(1)
     assert epochs > 1.3 * usual_epochs
     assert alpha < usual_alpha / 2
+
+
+def test_wake_can_lose_its_blinks_and_keeps_its_faster_rhythms():
+    time = np.arange(EPOCH) / RATE
+    alpha, blinks = np.sin(2 * np.pi * 10 * time), 30 * np.exp(-(((time % 6 - 3) / 0.15) ** 2))
+    epochs = (alpha + blinks + 0.2 * np.random.default_rng(0).standard_normal((4, 1, EPOCH))).astype("f4")
+    quiet = without_blinks(epochs, np.random.default_rng(0))
+    assert np.abs(quiet).max() < 3
+    assert (quiet * alpha).mean() == pytest.approx(0.5, abs=0.02)
+
+
+def test_only_wake_gets_tense_muscles():
+    def own_tone_heights(**settings):
+        nights = compose([SLEEPER], 60, epochs=4, **settings)
+        return [np.median(tone_heights(night.epochs)[:, night.codes[0]]) for night in nights]
+
+    with mock.patch.object(variation, "MUSCLE_DECIBELS", (40, 40)):
+        assert np.mean(np.less(own_tone_heights(wake_only=1), 5)) == pytest.approx(TENSE_MUSCLES, abs=0.15)
+        assert min(own_tone_heights(sleep_only=1, eyes_open=1)) > 5
 
 
 def test_shares_above_one_are_refused():
