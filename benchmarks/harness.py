@@ -97,7 +97,7 @@ class Bench:
         """The source of version 0.2.0, from this repository's history."""
         folder, archive = self.work / "released", self.work / "released.tar"
         if not folder.is_dir():
-            output_of(["git", "-C", ROOT, "archive", "-o", archive, RELEASED, "sleepzoo", "plugins"])
+            output_of(["git", "-C", ROOT, "archive", "-o", archive, RELEASED, "sleepzoo", "plugins", "pyproject.toml"])
             shutil.unpack_archive(archive, folder)
             compileall.compile_dir(folder, quiet=1)
         return folder

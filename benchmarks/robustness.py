@@ -1,13 +1,18 @@
 """Held-out subjects, strides and personalization, all built from the training folders."""
 
 import shutil
+from collections.abc import Iterator
+from dataclasses import replace
 
+import edfio
 import numpy as np
+from scipy.signal import butter, sosfiltfilt
 
 import sleepzoo
 from accuracy import samples_of, scores, starters
 from harness import Bench, print_table
 from sleepzoo.datasets.finding import find_nights
+from sleepzoo.datasets.nights import Night
 from sleepzoo.domain.hypnogram import labels_of
 from sleepzoo.domain.stages import W
 from sleepzoo.io.recordings import open_recording
@@ -28,8 +33,14 @@ def held_out(bench: Bench) -> None:
         [night for night in find_nights(bench.real(f"train/{folder}")) if night.subject in HELD_OUT]
         for folder in ("headband-clips", "wake-and-n3")
     )
+    groups = {
+        "Awake, Muse": muse,
+        "The same, with few blinks": [each for night in muse for each in _with_few_blinks(night, bench)],
+        "Asleep, headband": clips,
+        "W and N3": laboratory,
+    }
     rows = []
-    for title, nights in (("Awake, Muse", muse), ("Asleep, headband", clips), ("W and N3", laboratory)):
+    for title, nights in groups.items():
         leads = [(night, lead.label) for night in nights for lead in open_recording(night.recording).signals]
         truth = np.concatenate([sleepzoo.read_hypnogram(night.hypnogram).codes for night, _ in leads])
         for name in (DEFAULT_MODEL, "spectraltcn-starter", "seqsleepnet-starter", "robustsleepnet"):
@@ -37,9 +48,29 @@ def held_out(bench: Bench) -> None:
             staged = np.concatenate([sleepzoo.stage(night.recording, model, eeg=label).codes for night, label in leads])
             accuracy, kappa, _ = scores(truth, staged)
             mistakes = [_share(staged[truth == W] > W), _share(staged[truth > W] == W)]
-            rows.append([title, f"`{name}`", (truth >= 0).sum(), accuracy, "" if nights is muse else kappa, *mistakes])
+            rows.append([title, f"`{name}`", (truth >= 0).sum(), accuracy, kappa if truth.max() > W else "", *mistakes])
     header = ["People", "Weights", "Epochs", "Accuracy", "κ", "Wake taken for sleep", "Sleep taken for wake"]
     print_table(header, rows)
+
+
+def _with_few_blinks(night: Night, bench: Bench) -> Iterator[Night]:
+    """For each lead of an awake person, join the third of its 2-second pieces that have the least slow activity."""
+    for number, lead in enumerate(edfio.read_edf(night.recording).signals):
+        rate = round(lead.sampling_frequency)
+        samples = sosfiltfilt(butter(2, 0.5, "highpass", fs=rate, output="sos"), lead.data)
+        pieces = samples[: len(samples) // (2 * rate) * 2 * rate].reshape(-1, 2 * rate)
+        slow = sosfiltfilt(butter(2, 4, fs=rate, output="sos"), pieces.ravel()).reshape(pieces.shape)
+        # Seventeen pieces make one epoch.
+        quietest = np.sort(np.argsort(np.abs(slow).max(1))[: max(len(pieces) // 3, 17)])
+        joined, angle = pieces[quietest[0]], np.linspace(0, np.pi / 2, rate // 5)
+        for piece in pieces[quietest[1:]]:
+            fade = joined[-len(angle) :] * np.cos(angle) + piece[: len(angle)] * np.sin(angle)
+            joined = np.concatenate([joined[: -len(angle)], fade, piece[len(angle) :]])
+        if epochs := len(joined) // (30 * rate):
+            recording = bench.work / f"{night.subject}-{number}.edf"
+            recording.write_bytes(simulated_edf({lead.label: (joined[: epochs * 30 * rate], rate)}))
+            recording.with_suffix(".txt").write_text("W\n" * epochs)
+            yield replace(night, recording=recording, hypnogram=recording.with_suffix(".txt"))
 
 
 def _share(mistakes: np.ndarray) -> str:

@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import tomllib
 from functools import partial
 from pathlib import Path
 
@@ -88,7 +89,9 @@ def _recordings(bench: Bench) -> list[tuple[str, Path, str]]:
 
 
 def _stage(source: Path, *arguments: object) -> Command:
-    """Make the `stage` command of the version in `source`. Both versions start in the same way."""
+    """Make the `stage` command of the version in `source`. It starts as that version's installed program does."""
     paths = [str(source), str(source / "plugins")]
-    script = f"import sys; sys.path[:0] = {paths}; from sleepzoo.cli import main; main()"
+    program = tomllib.loads((source / "pyproject.toml").read_text())["project"]["scripts"]["sleepzoo"]
+    module, function = program.split(":")
+    script = f"import sys; sys.path[:0] = {paths}; from {module} import {function}; {function}()"
     return [sys.executable, "-P", "-c", script, "stage", *arguments]

@@ -42,7 +42,7 @@ def advise_on_inputs(voter: Voter, loader: Loader) -> None:
             warn(f"{model.name} was trained on {', '.join(known)}, and may do worse on {lead.name}.")
     if loader.epochs < config.window and not config.whole_recording:
         warn(
-            f"The recording has {loader.epochs} epoch(s), shorter than {model.name}'s window of "
+            f"The recording has {loader.epochs} epoch(s) to stage, which is shorter than {model.name}'s window of "
             f"{config.window}. With so little context the stages are less reliable."
         )
     if (shortfall := voter.shortfall(loader)) and voter.usable_epochs(loader):

@@ -86,7 +86,7 @@ def check_version(version: int, source: object) -> None:
 
 def read_model_file(path: Path) -> bytes:
     if not path.is_file():
-        raise SleepzooError(f"{path} is missing.")
+        raise SleepzooError(f"{path} is {'not a file' if path.exists() else 'missing'}.")
     if path.stat().st_size > MAX_MODEL_BYTES:
         raise SleepzooError(f"{path} is larger than the limit of {MAX_MODEL_BYTES >> 30} GiB.")
     return path.read_bytes()
