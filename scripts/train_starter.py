@@ -38,10 +38,11 @@ AWAKE_DATA = (
 @click.argument("recipe", type=click.Choice(sorted({path.stem for path in RECIPES.iterdir()} - {"common"})))
 @click.argument("output")
 @click.argument("data", nargs=-1, required=True)
-def main(recipe: str, output: str, data: tuple[str, ...]) -> None:
+@click.option("--tag", help="Name the weights ARCHITECTURE-TAG. Use it to repeat the training of released weights.")
+def main(recipe: str, output: str, data: tuple[str, ...], tag: str | None) -> None:
     logging.basicConfig(level=logging.INFO, format="%(message)s")
     common, own = (tomllib.loads((RECIPES / f"{name}.toml").read_text()) for name in ("common", recipe))
-    settings: dict[str, Any] = {"architecture": recipe, "tag": "starter"} | common | own
+    settings: dict[str, Any] = {"architecture": recipe, "tag": "starter"} | common | own | ({"tag": tag} if tag else {})
     other_device = sorted(path.stem for folder in data for path in Path(folder).rglob(f"{HELD_OUT_DEVICE}-*.edf"))
     if bool(other_device) != bool(settings.get("wake_only")):
         raise click.UsageError("Give the folder of awake recordings to a recipe with wake_only, and to no other.")

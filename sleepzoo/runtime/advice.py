@@ -14,6 +14,7 @@ from sleepzoo.runtime.voters import Voter
 from sleepzoo.signals import plausibility, quality
 from sleepzoo.signals.lead_reader import LoadedSignal
 from sleepzoo.signals.loading import Loader
+from sleepzoo.zoo.defaults import DEFAULT_MODEL, STRONGER_ENSEMBLE
 
 # On the whole training night, the starters, RobustSleepNet and the ensemble have 0.77 or more.
 LOW_CONFIDENCE = 0.55
@@ -39,7 +40,8 @@ def advise_on_inputs(voter: Voter, loader: Loader) -> None:
             )
         is_familiar = any(is_same_derivation(lead.derivation, each) for each in known)
         if lead.kind == "eeg" and known and lead.derivation and not is_familiar:
-            warn(f"{model.name} was trained on {', '.join(known)}, and may do worse on {lead.name}.")
+            hint = f" With a headband, compare with `-m {STRONGER_ENSEMBLE}`." if model.name == DEFAULT_MODEL else ""
+            warn(f"{model.name} was trained on {', '.join(known)}, and may do worse on {lead.name}.{hint}")
     if loader.epochs < config.window and not config.whole_recording:
         warn(
             f"The recording has {loader.epochs} epoch(s) to stage, which is shorter than {model.name}'s window of "

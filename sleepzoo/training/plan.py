@@ -14,7 +14,7 @@ from sleepzoo.io.text import read_text
 from sleepzoo.networks.torch_model import TorchModel, build_model, bundle_of, new_model, resolve_options, restore_bundle
 from sleepzoo.training.weight_files import WeightFile, is_weight_file, read_weight_file
 from sleepzoo.zoo.bundle import WEIGHTS, Bundle
-from sleepzoo.zoo.contract import NAME, Architecture, Setup
+from sleepzoo.zoo.contract import NAME, Architecture, Embedded, Setup
 from sleepzoo.zoo.recipe import Recipe, override
 from sleepzoo.zoo.registry import find_architecture, find_ensemble, find_entry, load_part, not_one_model
 
@@ -119,7 +119,9 @@ def name_of_weights(architecture: Architecture, tag: str | None, setup: Setup | 
         raise SleepzooError(f"A tag is lower-case letters, digits, '-', '_' or '.', not {tag!r}.")
     name = f"{architecture.name}-{tag or (setup.tag if setup else 'custom')}"
     taken = find_entry(name)
-    if taken and taken.weights is not setup and name != f"{architecture.name}-starter":
+    # A plugin's author declares embedded weights first, and then trains them.
+    not_made_yet = taken and isinstance(taken.weights, Embedded) and not taken.weights.folder.exists()
+    if taken and taken.weights is not setup and name != f"{architecture.name}-starter" and not not_made_yet:
         raise SleepzooError(f"{name} is the name of particular weights in the catalogue. Choose another tag.")
     return name
 

@@ -84,7 +84,8 @@ class Recipe:
     sleep_only : float
         Likewise for one stage of sleep. Without it, `wake_only` teaches that an unfamiliar spectrum means wake.
     eyes_open : float
-        With `compose`, the share of nights whose wake is long and has no alpha rhythm.
+        With `compose`, the share of nights whose wake is long and has no alpha rhythm. Such wake, and that of
+        `wake_only`, sometimes also loses its blinks or gets muscle activity.
     reuse : int
         How many times each augmented window is used.
     alpha : float

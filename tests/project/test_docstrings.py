@@ -67,6 +67,8 @@ def test_a_docstring_matches_its_signature(name):
         assert {"Returns", "Yields"} & set(sections_of(item))
 
 
+# To be quick, the examples use a short night and networks that are hardly trained.
+@pytest.mark.filterwarnings("ignore:The recording is too short", "ignore:The mean confidence")
 @pytest.mark.parametrize("name", [name for name, item in (PUBLIC | MEMBERS).items() if ">>>" in (item.__doc__ or "")])
 def test_an_example_runs(name, tmp_path, cohort):
     write_night(tmp_path / "night.edf")

@@ -30,7 +30,7 @@ def test_a_first_page_uses_only_commands_and_options_that_exist(reader):
         command = main
         while isinstance(command, click.Group):
             command = command.get_command(click.Context(command), arguments.pop(0))
-        command.make_parser(click.Context(command)).parse_args(arguments)
+        command.make_parser(click.Context(command, **main.context_settings)).parse_args(arguments)
 
 
 def test_the_device_makers_page_runs_as_written(capsys):

@@ -89,7 +89,8 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path, caplog):
     caplog.set_level("INFO")
     (tmp_path / "out" / "training").mkdir(parents=True)
     shutil.copy(FIXTURES / "checkpoint.safetensors", tmp_path / "out" / "training")
-    folder = sleepzoo.train("tiny", FIXTURES / "simulated.edf", "out", validation=0, steps=12)
+    with pytest.warns(sleepzoo.SleepzooWarning, match="does not record its --eeg"):
+        folder = sleepzoo.train("tiny", FIXTURES / "simulated.edf", "out", validation=0, steps=12)
     assert "Resuming from step 10" in caplog.text
     assert len(sleepzoo.stage(eeg(6), folder, rate=100, unit="uV")) == 6
 

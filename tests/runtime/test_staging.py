@@ -238,3 +238,8 @@ def test_the_program_writes_all_its_output_and_keeps_its_exit_status(tmp_path, m
     write_night(tmp_path / "a.edf")
     assert run(command("stage", "a.edf", "-o", "-")).stdout == cli("stage", "a.edf", "-o", "-").stdout
     assert "no channel 'Oz'" in run(command("stage", "a.edf", "--eeg", "Oz"), fails=True).stderr
+
+
+def test_the_default_sends_a_headband_user_to_the_ensemble(model):
+    with pytest.warns(SleepzooWarning, match="may do worse on AF8. With a headband, compare with `-m ensemble`"):
+        staged(NIGHT, model, labels=["AF8"])

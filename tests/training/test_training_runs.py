@@ -18,10 +18,11 @@ from sleepzoo import Hypnogram, SleepzooError, SleepzooWarning
 from sleepzoo.datasets.finding import find_nights
 from sleepzoo.io.simulated import simulated_edf
 from sleepzoo.nn import restore, save
-from sleepzoo.training.plan import make_plan
+from sleepzoo.training.plan import make_plan, name_of_weights
 from sleepzoo.training.provenance import Credits
 from sleepzoo.training.runs import Run
 from sleepzoo.zoo import departures
+from sleepzoo.zoo.registry import find_architecture
 from support import ROOT, cli, cycling_stages, eeg, write_night, write_scoring
 from support.training import AWAKE, LIGHTS_OFF, SHORT_NIGHTS, log_of, no_curves, weights, write_sleep_edf  # noqa: F401
 
@@ -265,3 +266,17 @@ def test_pulled_weights_can_be_fine_tuned(pulled, tmp_path):
     assert [sleepzoo.info(tuned)[key] for key in ("licence", "shortest_minutes")] == [
         sleepzoo.info(start)[key] for key in ("licence", "shortest_minutes")
     ]
+
+
+def test_a_name_keeps_its_embedded_weights_and_is_free_until_they_are_made(install_plugin, tmp_path):
+    source = f"""
+from pathlib import Path
+from sleepzoo.plugin import Architecture, Embedded
+A = Architecture(name="bare", summary="", network="a:b", preprocessing="a:b", recipe="a:b",
+                 weights=[Embedded("lab", Path({str(tmp_path / "lab")!r}))])
+"""
+    install_plugin("bare_plugin", "bare = bare_plugin:A", source)
+    assert name_of_weights(find_architecture("bare"), "lab") == "bare-lab"
+    (tmp_path / "lab").mkdir()
+    with pytest.raises(SleepzooError, match="Choose another tag"):
+        name_of_weights(find_architecture("bare"), "lab")
