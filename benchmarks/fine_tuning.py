@@ -30,8 +30,8 @@ TRAINING = ("ucddb002", "ucddb003", "ucddb005", "ucddb006", "ucddb007")
 # The only night of the training folders that has all five stages.
 VALIDATION = "ucddb022"
 STEPS = 20
-# Shares of the rate for training from random weights. The recipe takes the highest that does no harm, or else the
-# one that does least.
+# Shares of the rate for training from random weights. A recipe takes a tenth, unless that does harm and a
+# hundredth does less.
 SHARES = (1, 0.1, 0.01)
 HARMLESS_LOSS_OF_KAPPA = 0.02
 
