@@ -33,7 +33,7 @@ METHOD = (
     "Scored once, on a subject who was kept out of training, from the laboratory of most of the training data. "
     "One night is a small sample."
 )
-KNOWN_BEFOREHAND = {"spectraltcn": " Prototypes were scored on this night before the design was adopted."}
+KNOWN_BEFOREHAND = {"spectraltcn": " Prototypes, and one earlier run of this recipe, were also scored on this night."}
 
 
 @click.command()

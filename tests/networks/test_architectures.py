@@ -155,6 +155,7 @@ def told_apart_by_the_eyes(tmp_path_factory):
         ("timm", {"window": 4, "backbone": "test_resnet"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Gradient blending is off")
 def test_a_second_channel_is_used(told_apart_by_the_eyes, tmp_path, name, options):
     options, batch = options | {"channels": ["eeg", "eog"]}, 24 // options["window"]
     settings = {

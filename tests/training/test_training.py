@@ -201,6 +201,7 @@ def test_personalizing_changes_only_the_named_parts(cohort, tiny, tmp_path, stra
     assert (facts["personal"], facts["training"]["alpha"], facts["licence"]) == (True, 0.4, "MIT")
 
 
+@pytest.mark.filterwarnings("ignore:tiny-personal was trained on 1 of these")
 def test_personalizing_follows_the_person_as_far_as_alpha_allows(tiny, tmp_path):
     scoring = write_night(tmp_path / "me.edf")
     write_scoring(scoring, (sleepzoo.read_hypnogram(scoring).codes + 1) % 5)
