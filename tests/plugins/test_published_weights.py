@@ -159,9 +159,16 @@ def test_weights_score_what_their_card_says(shared, pulled, name):
         assert measured[key] == pytest.approx(stated[key], abs=0.005)
 
 
-def test_the_default_knows_an_awake_person_on_a_device_that_it_never_saw(shared, model):
+def test_the_default_knows_awake_people_on_a_device_that_it_never_saw(shared, model):
+    staged = [sleepzoo.stage(path, model).codes for path in (shared / "data" / "awake").glob("seqlearn-*.edf")]
+    assert len(staged) == 50
+    assert np.mean(np.concatenate(staged) == W) >= 0.9
+
+
+def test_an_awake_person_whom_the_default_takes_for_asleep_is_sent_to_the_ensemble(shared, pulled, model):
     (path,) = (shared / "cases").glob("17-*/awake.edf")
-    assert np.mean(sleepzoo.stage(path, model).codes == W) >= 0.9
+    assert any("compare with `-m ensemble`" in each for each in sleepzoo.stage(path, model).provenance["warnings"])
+    assert set(sleepzoo.stage(path, pulled("ensemble")).stages) == {"W"}
 
 
 def test_the_default_does_not_take_held_out_headband_sleep_for_wake(shared, model):

@@ -59,6 +59,19 @@ def test_embedded_weights_are_whole_and_small():
         verify(open_bundle(folder))
 
 
+def test_a_name_keeps_its_embedded_weights():
+    names = [entry.name for entry in catalogue() if isinstance(entry.weights, Embedded)]
+    assert {name: sleepzoo.load(name).digest[:16] for name in names} == {
+        "hybridatt-starter": "b5042c9d580070d8",
+        "salientsleepnet-starter": "0bbd51a6909304a3",
+        "sam-starter": "43e0090e015b0295",
+        "seqsleepnet-starter": "0a19397957538efc",
+        "spectraltcn-starter": "5cfcc2d8e432adff",
+        "spectraltcn-starter-awake": "a03cf85882841eb0",
+        "xsleepnet2-starter": "cf00b1f483381a2a",
+    }
+
+
 def test_without_the_extras_the_base_commands_run_and_the_others_say_what_to_install(tmp_path):
     write_night(tmp_path / "a.edf", 2)
     script = "import sys; sys.modules.update(torch=None, distributed=None); from sleepzoo.cli import main; main()"
