@@ -67,8 +67,12 @@ def options(bench: Bench) -> None:
         for flags in ("", "--lights-off 1800", "--report", "-m robustsleepnet", "-m ensemble")
     }
     commands["`stage`, 80 simulated hours"] = [bench.long_file]
-    output = bench.work / "night.csv"
-    results = bench.interleaved({name: process(*_stage(ROOT, *each, "-o", output)) for name, each in commands.items()})
+    # Each has its own output, since `stage` reads a file before it replaces it.
+    rivals = {
+        name: process(*_stage(ROOT, *arguments, "-o", bench.work / f"option-{number}.csv"))
+        for number, (name, arguments) in enumerate(commands.items())
+    }
+    results = bench.interleaved(rivals)
     rows = [[name, seconds, f"{peak:.0f}"] for name, (seconds, peak) in results.items()]
     print_table([title, "Seconds", "Peak MB"], rows)
 
