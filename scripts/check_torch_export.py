@@ -2,7 +2,7 @@
 
     python scripts/check_torch_export.py [NAME[,OPTION=VALUE...] ...]
 
-With no names, it takes a small form of each. That is still ten minutes or more, so the tests do this for one network
+With no names, it takes a small form of each. That is still five minutes or more, so the tests do this for one network
 only. Run it after upgrading torch.
 """
 
