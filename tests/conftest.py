@@ -1,5 +1,6 @@
 import importlib.util
 import os
+import signal
 import socket
 import sys
 import tempfile
@@ -44,6 +45,9 @@ if not importlib.util.find_spec("torch"):
         "project/test_docstrings.py",
         "project/test_released_api.py",
     ]
+
+# A shell's background job ignores Ctrl-C, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")

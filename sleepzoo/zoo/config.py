@@ -67,7 +67,7 @@ class About(Struct, frozen=True, kw_only=True):
     # Adapted to one person, so health data.
     personal: bool = False
     caution: str = ""
-    # Below this much usable signal the weights warn, or sit out of an ensemble.
+    # Below this much usable signal the weights warn, or are skipped in an ensemble.
     shortest_minutes: Annotated[float, Meta(ge=0, le=1e6)] = 0
     results: list[Result] = []
     citation: str = ""

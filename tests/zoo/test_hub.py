@@ -166,7 +166,8 @@ def test_the_headline_name_from_unpublished_to_staged(hub, logged_in, tmp_path, 
         results = [sleepzoo.stage(night, model) for model in ("out", "xsleepnet2-shhs", "xsleepnet2-shhs.onnx")]
     assert results[0].stages == results[1].stages == results[2].stages
     assert any("not the paper's model" in str(each.message) for each in warned)
-    facts = sleepzoo.info("xsleepnet2-shhs")
+    with pytest.warns(sleepzoo.SleepzooWarning, match="not the paper's model"):
+        facts = sleepzoo.info("xsleepnet2-shhs")
     assert facts["training_data"].startswith("Simulated data.")
     assert (facts["status"], facts["training"]["patience"], facts["training"]["test"]) == ("cached", 200, 0.3)
 

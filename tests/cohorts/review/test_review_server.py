@@ -1,6 +1,7 @@
 """What the review server answers, refuses and writes. test_review_served_page.py uses it through the page."""
 
 import json
+import logging
 import os
 import socket
 import sys
@@ -146,7 +147,9 @@ def test_a_file_that_cannot_be_read_is_named_and_left_as_it_is(address):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
-def test_a_night_whose_name_is_not_utf_8_can_be_corrected(tmp_path):
+def test_a_night_whose_name_is_not_utf_8_can_be_corrected(tmp_path, monkeypatch):
+    # pytest-xdist cannot send a captured log that holds such a name.
+    monkeypatch.setattr(logging.getLogger("sleepzoo"), "disabled", True)
     name = os.fsdecode(b"Jos\xe9")
     with review_study(stage_study(tmp_path, [name]), port=0, browser=False) as server:
         assert "night=Jos%E9.csv" in ask(server.address)[1]
