@@ -102,6 +102,8 @@ def test_five_epochs_are_told_from_five_stages(order):
 
 @pytest.mark.parametrize("opset", [18, 20, 23])
 def test_a_newer_operator_set_is_converted_so_that_the_bundle_exports(opset):
+    if opset > onnx.defs.onnx_opset_version():
+        pytest.skip("this version of onnx is older than the operator set")
     activation = {18: "Mish(normal)", 20: "Gelu(normal)", 23: "RMSNormalization(normal, scale)"}[opset]
     text = f"""
     n (float[n, 3000] x) => (float[n, 5] y) {{

@@ -83,8 +83,8 @@ class ReviewServer:
 
         study, token = Results(Path(results).absolute()), secrets.token_hex(24)
         # The socket is opened here, so that the address works as soon as the caller has it.
-        listening = _listen(port)
-        self.address = f"http://{HOST}:{listening.getsockname()[1]}/?token={token}"
+        self._socket = _listen(port)
+        self.address = f"http://{HOST}:{self._socket.getsockname()[1]}/?token={token}"
         self._updater = Updater(study)
         config = uvicorn.Config(
             Routes(study, self._updater, token).application(),
@@ -97,7 +97,7 @@ class ReviewServer:
             timeout_graceful_shutdown=SHUTDOWN_SECONDS,
         )
         self._server = uvicorn.Server(config)
-        self._thread = threading.Thread(target=self._server.run, args=[[listening]], daemon=True)
+        self._thread = threading.Thread(target=self._server.run, args=[[self._socket]], daemon=True)
         self._thread.start()
         self._closed = threading.Event()
         atexit.register(self.close)
@@ -115,6 +115,8 @@ class ReviewServer:
         atexit.unregister(self.close)
         self._server.should_exit = True
         self._thread.join()
+        # Older uvicorn leaves it open, if it is told to stop while it starts.
+        self._socket.close()
         self._updater.close()
         self._closed.set()
 
