@@ -4,7 +4,6 @@ import shutil
 from collections.abc import Iterator
 from dataclasses import replace
 
-import edfio
 import numpy as np
 from scipy.signal import butter, sosfiltfilt
 
@@ -35,7 +34,7 @@ def held_out(bench: Bench) -> None:
     )
     groups = {
         "Awake, Muse": muse,
-        "The same, with few blinks": [each for night in muse for each in _with_few_blinks(night, bench)],
+        "Awake, few blinks": [each for night in muse for each in _with_few_blinks(night, bench)],
         "Asleep, headband": clips,
         "W and N3": laboratory,
     }
@@ -55,9 +54,9 @@ def held_out(bench: Bench) -> None:
 
 def _with_few_blinks(night: Night, bench: Bench) -> Iterator[Night]:
     """For each lead of an awake person, join the third of its 2-second pieces that have the least slow activity."""
-    for number, lead in enumerate(edfio.read_edf(night.recording).signals):
-        rate = round(lead.sampling_frequency)
-        samples = sosfiltfilt(butter(2, 0.5, "highpass", fs=rate, output="sos"), lead.data)
+    for number, lead in enumerate(open_recording(night.recording).signals):
+        rate = round(lead.rate)
+        samples = sosfiltfilt(butter(2, 0.5, "highpass", fs=rate, output="sos"), lead.read(0, lead.length))
         pieces = samples[: len(samples) // (2 * rate) * 2 * rate].reshape(-1, 2 * rate)
         slow = sosfiltfilt(butter(2, 4, fs=rate, output="sos"), pieces.ravel()).reshape(pieces.shape)
         # Seventeen pieces make one epoch.

@@ -119,11 +119,12 @@ def name_of_weights(architecture: Architecture, tag: str | None, setup: Setup | 
         raise SleepzooError(f"A tag is lower-case letters, digits, '-', '_' or '.', not {tag!r}.")
     name = f"{architecture.name}-{tag or (setup.tag if setup else 'custom')}"
     taken = find_entry(name)
+    if not taken or taken.weights is setup or name == f"{architecture.name}-starter":
+        return name
     # A plugin's author declares embedded weights first, and then trains them.
-    not_made_yet = taken and isinstance(taken.weights, Embedded) and not taken.weights.folder.exists()
-    if taken and taken.weights is not setup and name != f"{architecture.name}-starter" and not not_made_yet:
-        raise SleepzooError(f"{name} is the name of particular weights in the catalogue. Choose another tag.")
-    return name
+    if isinstance(taken.weights, Embedded) and not taken.weights.folder.exists():
+        return name
+    raise SleepzooError(f"{name} is the name of particular weights in the catalogue. Choose another tag.")
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -74,13 +74,15 @@ class Composer:
         # Pieces of this length are played in one epoch's time, which shifts every rhythm a little.
         length = round(self._epoch_samples * random.choice(WARPS))
         eyes_open = _happens(self._recipe.eyes_open, random)
-        if _happens(chance := self._single_stage_chances.sum(), random):
+        chance = self._single_stage_chances.sum()
+        is_single_stage = _happens(chance, random)
+        if is_single_stage:
             stage = int(random.choice(len(STAGES), p=self._single_stage_chances / chance))
             night = self._single_stage(stage, epochs, length, random)
         else:
             night = self._many_stages(epochs, length, eyes_open, random)
         awake = night.codes == W
-        if awake.any() and (eyes_open or not night.for_teacher.any()):
+        if awake.any() and (eyes_open or is_single_stage):
             night.epochs[awake] = _other_wake(night.epochs[awake], eyes_open, random)
             # A teacher takes such wake for N1 or REM, so these epochs keep only the scorer's label.
             night.for_teacher[awake] = False
