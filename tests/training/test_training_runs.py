@@ -113,7 +113,7 @@ def test_a_cross_validated_bundle_says_which_figure_is_which(cohort, tmp_path):
 
 
 def test_a_model_that_cannot_be_exported_fails_before_the_first_step(cohort, tmp_path, capfd):
-    with pytest.raises(SleepzooError, match=r"does not export to ONNX.*zeta.*Nothing was trained") as caught:
+    with pytest.raises(SleepzooError, match=r"does not export to ONNX.*prims::zeta.*Nothing was trained") as caught:
         sleepzoo.train("tiny", cohort, tmp_path / "out", options={"fault": "operator"})
     assert not (tmp_path / "out").exists()
     assert len(str(caught.value) + "".join(capfd.readouterr())) < 600

@@ -181,7 +181,7 @@ def test_scoring_goes_on_from_the_last_saved_night(cohort, tmp_path):
 
 
 def test_a_mistake_in_the_last_arm_is_found_before_the_first_is_trained(cohort, tmp_path):
-    for options, message in (({"windw": 3}, "late: .*Did you mean window"), ({"fault": "operator"}, "zeta")):
+    for options, message in (({"windw": 3}, "late: .*Did you mean window"), ({"fault": "operator"}, "prims::zeta")):
         arms = [*RIVALS.arms, Arm(label="Late", model="tiny", options=options)]
         with pytest.raises(SleepzooError, match=message):
             reproduce(replace(RIVALS, arms=arms), cohort, "out")
